@@ -8,9 +8,9 @@ from typing import Any
 from filelock import FileLock
 from numpy import ndarray
 
+from fedsim.checks import real
 from fedsim.clients.app import RefusedError
 from fedsim.errors import InputError
-from fedsim.mechanisms.arguments import real
 from fedsim.mechanisms.base import Mechanism
 from fedsim.mechanisms.registry import entry, mechanism
 from fedsim.privacy.ledger import SLACK, Ledger

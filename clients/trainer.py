@@ -15,14 +15,16 @@ import torch.nn.functional as F
 from numpy import ndarray
 from torch import Tensor, nn
 
+from fedsim.checks import real, whole
 from fedsim.clients.per_layer import PerLayerGradients, chain
 from fedsim.clients.vectorised import VmapGradients
 from fedsim.data import Partition
+from fedsim.data.schema import Schema
 from fedsim.errors import InputError
 from fedsim.kernels import threads
-from fedsim.mechanisms.arguments import real, whole
 from fedsim.models.checks import check_model, dimension, has_finite_gradient, probe, trainable
 from fedsim.randomness import PrivateRandomness
+from fedsim.tasks import Classification, Task
 
 T = TypeVar("T")
 
@@ -46,6 +48,7 @@ class LocalTraining:
     epochs: int | None = None
     batch_size: int | None = None
     lr: float = 0.1
+    prox: float = 0.0
 
     def __post_init__(self) -> None:
         for name in ("steps", "epochs", "batch_size"):
@@ -84,13 +87,15 @@ class LocalTrainer:
         users: ndarray | Partition | None = None,
         local: LocalTraining | None = None,
         device: str = "cpu",
+        task: Task | None = None,
+        unusable: ndarray | None = None,
     ) -> None:
         x, y = np.asarray(x), np.asarray(y)
         if y.shape != (len(x),) or y.dtype.kind not in "iu" or not len(y) or y.min() < 0:
             raise InputError(f"y must be {len(x)} whole numbers from 0: the class of each example.")
         self._x = x.astype(np.float32 if x.dtype.kind == "f" else np.int64, copy=False)
         self._y = y.astype(np.int64, copy=False)
-        check_model(model, self._x, int(y.max()) + 1)
+        check_model(model, self._x, self._y, task or _classes(x, y))
         self._partition = users if isinstance(users, Partition) else _grouped(users, len(x))
         self._device, self._local = torch.device(device), local or LocalTraining()
         self._model = model.to(self._device).train()
@@ -108,6 +113,10 @@ class LocalTrainer:
     def path(self) -> str:
         """How gradients are computed: per_layer, vmap or loop."""
         return self._batched.name if self._batched else "loop"
+
+    @property
+    def model(self) -> nn.Module:
+        return self._model
 
     def _choose_path(self) -> PerLayerGradients | VmapGradients | None:
         one_step = (self._local.steps or self._local.epochs or 1) == 1
@@ -129,7 +138,7 @@ class LocalTrainer:
         return gradients
 
     def load(self, weights: Mapping[str, Tensor]) -> None:
-        self._model.load_state_dict(weights)
+        self._model.load_state_dict(weights, strict=False)
 
     def _buffer(self, rows: int) -> Tensor:
         own = vars(self._local_to_thread)
@@ -161,7 +170,9 @@ class LocalTrainer:
             torch.set_num_threads(caller_threads)
         return done
 
-    def updates(self, users: ndarray, streams: PrivateRandomness) -> ndarray:
+    def updates(
+        self, users: ndarray, streams: PrivateRandomness, *, strict: bool = False
+    ) -> ndarray:
         """(n, dim) float32 for these users; the thread's next call overwrites it.
 
         `streams` keys each user's dropout and shuffling. A user without examples gives zeros.
@@ -202,6 +213,10 @@ class LocalTrainer:
                     total += gradient.to_dense().reshape(-1)
         for weight, first in zip(weights, start, strict=False):
             weight.data.copy_(first)
+
+
+def _classes(x: ndarray, y: ndarray) -> Task:
+    return Classification(Schema("arrays", list(x.shape[1:]), int(y.max()) + 1))
 
 
 def _grouped(users: ndarray | None, count: int) -> Partition:

@@ -8,7 +8,7 @@ hydra:
   output_subdir: null
   callbacks:
     sweep:
-      _target_: fedsim.experiments.sweeps.SweepRecorder
+      _target_: fedsim.experiments.launching.sweeps.SweepRecorder
   help:
     header: |
       mechanism=NAME takes any name in docs/mechanisms.md.

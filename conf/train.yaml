@@ -1,13 +1,14 @@
-# The keys, their types and their defaults are in experiments/config.py.
+# The keys, their types and their defaults are in experiments/settings.py.
 defaults:
   - train_schema
   - fedsim_launch
   - mechanism: fastprojunit_corr
-  - data: mnist
   - partition: iid
+  - task: classification
   - model: paper_cnn
   - optimizer: sgd
   - engine: local
+  - data: mnist  # last, so that a kind of data can choose its task, model and optimiser
   - _self_
   - override hydra/job_logging: none
 

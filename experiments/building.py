@@ -10,7 +10,7 @@ from typing import Any
 from hydra.utils import instantiate
 
 from fedsim.errors import FedsimError, InputError
-from fedsim.experiments.config import BUILT_IN, MechanismConfig
+from fedsim.experiments.settings import BUILT_IN, MechanismConfig
 from fedsim.mechanisms import registry
 from fedsim.mechanisms.base import Mechanism
 from fedsim.mechanisms.foreign import Foreign

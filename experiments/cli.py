@@ -35,12 +35,12 @@ def _dispatch(command: str, arguments: list[str]) -> int:
 
     log_to_terminal()
     if command in _PLAIN:
-        from fedsim.experiments import signals
+        from fedsim.experiments.launching import signals
 
         module = importlib.import_module(f"fedsim.experiments.{_PLAIN[command]}.command")
         with signals.handling(signals.interrupt):
             return module.main(arguments)
-    from fedsim.experiments.launch import launch
+    from fedsim.experiments.launching.app import launch
 
     return launch(command, arguments)
 

@@ -12,17 +12,18 @@ from flwr.clientapp import ClientApp
 from flwr.serverapp import Grid, ServerApp
 
 from fedsim import data, protocol
+from fedsim.checks import whole
 from fedsim.clients import LocalTrainer, LocalTraining, PrivateClient
 from fedsim.clients.app import RefusedError, discreet, roster
 from fedsim.clients.policy import NodePolicy
 from fedsim.errors import InputError, unknown
-from fedsim.experiments import building, jobs
-from fedsim.experiments.composition import compose_settings, resolved
-from fedsim.experiments.config import BUILT_IN, TrainConfig
+from fedsim.experiments import building
 from fedsim.experiments.console import log_to_terminal
+from fedsim.experiments.launching import jobs
+from fedsim.experiments.launching.composing import compose_settings, resolved
+from fedsim.experiments.settings import BUILT_IN, TrainConfig
 from fedsim.experiments.training import outcome, task
 from fedsim.experiments.training.server import Server, starting_position
-from fedsim.mechanisms.arguments import whole
 from fedsim.protocol import Refusal
 
 __all__ = ["client_app", "server_app"]

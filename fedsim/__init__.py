@@ -7,10 +7,11 @@ import importlib
 import os
 from typing import TYPE_CHECKING, Any
 
-# Flower and Ray read these as they load, and otherwise call their makers' servers.
+# Flower, Ray and the model hub's client read these as they load, and otherwise call home.
 os.environ.setdefault("FLWR_TELEMETRY_ENABLED", "0")
 os.environ.setdefault("FLWR_DISABLE_UPDATE_CHECK", "1")
 os.environ.setdefault("RAY_USAGE_STATS_ENABLED", "0")
+os.environ.setdefault("HF_HUB_DISABLE_TELEMETRY", "1")
 
 if TYPE_CHECKING:
     from fedsim.mechanisms.ball import Ball

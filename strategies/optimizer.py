@@ -8,8 +8,8 @@ from torch import Tensor, nn
 from torch.optim.adam import adam
 from torch.optim.sgd import sgd
 
+from fedsim.checks import real, whole
 from fedsim.errors import FedsimError, InputError, unknown
-from fedsim.mechanisms.arguments import real, whole
 from fedsim.models.checks import trainable
 
 _SCHEDULES: dict[str, Callable[[float], float]] = {

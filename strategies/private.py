@@ -15,9 +15,9 @@ from flwr.serverapp.strategy import Strategy
 from numpy import ndarray
 
 from fedsim import protocol
+from fedsim.checks import real, whole
 from fedsim.errors import InputError
 from fedsim.limits import MAX_COHORT
-from fedsim.mechanisms.arguments import real, whole
 from fedsim.mechanisms.base import Mechanism
 from fedsim.privacy.ledger import Ledger
 from fedsim.randomness import derive_int

@@ -12,7 +12,7 @@ import numpy as np
 
 from fedsim.errors import FedsimError
 from fedsim.experiments.benchmarks.timing import Row, summarised
-from fedsim.experiments.composition import quoted
+from fedsim.experiments.launching.composing import quoted
 
 
 def _mnist_like(folder: Path) -> list[str]:

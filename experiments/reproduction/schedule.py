@@ -11,8 +11,8 @@ from fedsim import data
 from fedsim.errors import InputError
 from fedsim.experiments.comparison.runs import Run
 from fedsim.experiments.comparison.tables import duration, plain
-from fedsim.experiments.composition import quoted
-from fedsim.experiments.jobs import run_job
+from fedsim.experiments.launching.composing import quoted
+from fedsim.experiments.launching.jobs import run_job
 from fedsim.experiments.reproduction.plan import Point
 from fedsim.experiments.reproduction.progress import Gap, Progress
 

@@ -3,9 +3,9 @@
 import statistics
 from typing import Any
 
-from fedsim.experiments import results
 from fedsim.experiments.console import print_summary
-from fedsim.experiments.training.checkpoint import save_tensors
+from fedsim.experiments.runs import results
+from fedsim.experiments.runs.checkpoint import save_tensors
 from fedsim.experiments.training.server import Server
 from fedsim.privacy.composition import epsilon_at_delta
 

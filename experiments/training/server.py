@@ -13,16 +13,17 @@ from typing import Any
 from flwr.app import ArrayRecord, ConfigRecord
 from flwr.serverapp import Grid
 
+from fedsim.checks import whole
 from fedsim.data import Dataset
 from fedsim.errors import FedsimError, InputError
-from fedsim.experiments import results, signals
 from fedsim.experiments.building import build_mechanism
-from fedsim.experiments.config import TrainConfig
 from fedsim.experiments.console import Progress
-from fedsim.experiments.training import checkpoint, task
-from fedsim.experiments.training.checkpoint import Position
-from fedsim.experiments.training.metrics import Metrics
-from fedsim.mechanisms.arguments import whole
+from fedsim.experiments.launching import signals
+from fedsim.experiments.runs import checkpoint, results
+from fedsim.experiments.runs.checkpoint import Position
+from fedsim.experiments.runs.metrics import Metrics
+from fedsim.experiments.settings import TrainConfig
+from fedsim.experiments.training import task
 from fedsim.privacy.ledger import SLACK, Ledger
 from fedsim.strategies import ServerOptimizer, strategy_for
 from fedsim.strategies.cohorts import Place

@@ -12,13 +12,13 @@ from flwr.clientapp import ClientApp
 from flwr.serverapp import Grid
 
 from fedsim import data
+from fedsim.checks import real
 from fedsim.clients import LocalTrainer, LocalTraining, PrivateClient, client_app
 from fedsim.errors import unknown
 from fedsim.experiments.building import build_mechanism
-from fedsim.experiments.config import TrainConfig
 from fedsim.experiments.engines.local import LocalGrid
+from fedsim.experiments.settings import TrainConfig
 from fedsim.experiments.training import task
-from fedsim.mechanisms.arguments import real
 from fedsim.mechanisms.base import Mechanism
 
 

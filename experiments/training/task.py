@@ -13,17 +13,19 @@ from safetensors.torch import load_file
 from torch import nn
 
 from fedsim import data
+from fedsim.checks import real, whole
 from fedsim.clients import LocalTraining
+from fedsim.data.schema import Schema
 from fedsim.errors import InputError, unknown
 from fedsim.experiments.building import build_target
-from fedsim.experiments.config import PartitionConfig, TrainConfig
+from fedsim.experiments.settings import PartitionConfig, TrainConfig
 from fedsim.limits import MAX_COHORT, MAX_DIM, require_memory
-from fedsim.mechanisms.arguments import real, whole
 from fedsim.mechanisms.base import MAX_EPSILON, MIN_EPSILON
 from fedsim.models.checks import check_model
 from fedsim.models.networks import NETWORKS
 from fedsim.randomness import derive_int
 from fedsim.strategies import ServerOptimizer
+from fedsim.tasks import Classification
 
 _COPIES = 16  # of the weights: both sides' models, messages, optimiser state and sums
 
@@ -80,7 +82,7 @@ def build_model(node: Mapping[str, Any], x: ndarray, classes: int, seed: int) ->
             model = build_target("model", node, offered)
         else:
             model = _built_in(node, offered)
-        check_model(model, x, classes)
+        check_model(model, x, x, Classification(Schema("", [], classes)))
     return model
 
 

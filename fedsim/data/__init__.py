@@ -1,6 +1,6 @@
 """Data sets, their division among users, and users' files of vectors."""
 
-from fedsim.data.catalogue import DATASETS, load
+from fedsim.data.catalogue import DATASETS, load, read
 from fedsim.data.dataset import Dataset, hold_out
 from fedsim.data.folders import cache_folder
 from fedsim.data.partitions import Partition, partition
@@ -14,5 +14,6 @@ __all__ = [
     "hold_out",
     "load",
     "partition",
+    "read",
     "read_vectors",
 ]

@@ -1,10 +1,13 @@
 """Data sets by name."""
 
 from pathlib import Path
+from typing import Any
 
 from fedsim.data import cifar, mnist, npz
 from fedsim.data.dataset import Dataset
 from fedsim.data.folders import data_root
+from fedsim.data.schema import Targets
+from fedsim.data.source import Source
 from fedsim.errors import InputError, unknown
 
 DATASETS = ("mnist", "mnist5k", "fashion_mnist", "cifar10", "npz")
@@ -39,3 +42,20 @@ def load(
     if name == "cifar10":
         return cifar.load(data_root(root))
     return mnist.load(mnist.MNIST if name == "mnist" else mnist.FASHION_MNIST, data_root(root))
+
+
+def read(
+    source: Source,
+    targets: Targets = "classes",
+    *,
+    train: Any = None,
+    test: Any = None,
+    user_ids: Any = None,
+    need_train: bool = True,
+    node: bool = False,
+    for_encoder: bool = False,
+) -> Dataset:
+    """The data that `source` names, or else the caller's own `train`, `test` and `user_ids`."""
+    return load(
+        source.name, root=source.root, path=source.path, need_test=not node, need_train=need_train
+    )

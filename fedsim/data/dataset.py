@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from fedsim.data.schema import Schema
 from fedsim.errors import InputError
 from fedsim.limits import require_memory
 
@@ -25,6 +26,15 @@ class Dataset:
     x_test: NDArray[Any] = field(repr=False)
     y_test: NDArray[np.int64] = field(repr=False)
     user_train: NDArray[np.int64] | None = field(default=None, repr=False)
+    user_ids: NDArray[np.str_] | None = field(default=None, repr=False)  # user u's own id
+    unusable: NDArray[np.bool_] | None = field(default=None, repr=False)  # by training example
+    text_train: NDArray[np.object_] | None = field(default=None, repr=False)  # for an encoder
+    text_test: NDArray[np.object_] | None = field(default=None, repr=False)
+    described: Schema | None = field(default=None, repr=False)
+
+    @property
+    def schema(self) -> Schema:
+        return self.described or Schema(self.name, list(self.shape), self.classes)
 
     @property
     def classes(self) -> int:

@@ -1,7 +1,5 @@
 """Checks of what callers hand to a mechanism."""
 
-import math
-import numbers
 import sys
 from typing import Any
 
@@ -9,26 +7,6 @@ import numpy as np
 from numpy import ndarray
 
 from fedsim.errors import InputError
-
-
-def whole(name: str, value: Any, low: int, high: float = math.inf) -> int:
-    """`value` as an int, if it is a whole number in [low, high]."""
-    integral = isinstance(value, numbers.Integral) and not isinstance(value, bool)
-    if not integral or not low <= value <= high:
-        span = f"of at least {low:,}" if high == math.inf else f"from {low:,} to {high:,}"
-        raise InputError(f"{name} must be a whole number {span}, not {value!r}.")
-    return int(value)
-
-
-def real(name: str, value: Any, low: float, high: float) -> float:
-    """`value` as a float, if it is a number in [low, high]."""
-    if (
-        isinstance(value, bool)
-        or not isinstance(value, numbers.Real)
-        or not low <= float(value) <= high
-    ):
-        raise InputError(f"{name} must be a number from {low:g} to {high:g}, not {value!r}.")
-    return float(value)
 
 
 def as_matrix(vectors: Any, dim: int) -> tuple[ndarray, float]:

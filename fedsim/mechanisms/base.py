@@ -11,11 +11,12 @@ from typing import Any, ClassVar
 import numpy as np
 from numpy import ndarray
 
+from fedsim.checks import real, whole
 from fedsim.errors import InputError
 from fedsim.kernels import rows as row_kernels
 from fedsim.kernels import threads
 from fedsim.limits import MAX_DIM, require_memory
-from fedsim.mechanisms.arguments import as_matrix, as_reports, as_users, read_only, real, whole
+from fedsim.mechanisms.arguments import as_matrix, as_reports, as_users, read_only
 from fedsim.mechanisms.ball import Ball, clipped, fits_unit_ball, measure
 from fedsim.randomness import PrivateRandomness, derive
 

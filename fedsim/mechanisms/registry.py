@@ -6,9 +6,9 @@ from collections.abc import Callable
 from dataclasses import dataclass, fields, replace
 from typing import Any
 
+from fedsim.checks import real, whole
 from fedsim.errors import InputError, unknown
 from fedsim.limits import MAX_K, require_memory
-from fedsim.mechanisms.arguments import real, whole
 from fedsim.mechanisms.base import Mechanism
 from fedsim.mechanisms.compressed import CompressedPrivUnitG
 from fedsim.mechanisms.controls import ClipOnly, NonPrivate

@@ -5,6 +5,7 @@ from numpy import ndarray
 from torch import Tensor, nn
 
 from fedsim.errors import InputError
+from fedsim.tasks import Task
 
 
 def trainable(model: nn.Module) -> dict[str, nn.Parameter]:
@@ -25,7 +26,7 @@ def probe(x: ndarray, count: int, device: torch.device | str = "cpu") -> Tensor:
     return torch.rand(shape, generator=torch.Generator().manual_seed(0)).to(device)
 
 
-def check_model(model: object, x: ndarray, classes: int) -> None:
+def check_model(model: object, x: ndarray, y: ndarray, task: Task) -> None:
     """Refuse a model that does not fit the data, or that carries one user's data to another."""
     if not isinstance(model, nn.Module):
         raise InputError(f"The model must be a torch.nn.Module, not {type(model).__name__}.")
@@ -36,6 +37,7 @@ def check_model(model: object, x: ndarray, classes: int) -> None:
                 "Replace it with torch.nn.GroupNorm."
             )
     device = next((value.device for value in model.parameters()), torch.device("cpu"))
+    classes = task.schema.outputs
     model.train()
     if any(nn.parameter.is_lazy(value) for value in model.parameters()):
         _check_output(model, probe(x, 2, device), classes)

@@ -10,10 +10,10 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
+from fedsim.checks import whole
 from fedsim.errors import InputError
 from fedsim.limits import require_memory
 from fedsim.privacy.attack import Attack, input_pairs
-from fedsim.privacy.composition import require_count
 from fedsim.privacy.threshold import Scores, Threshold, best_threshold, epsilon_lower_bound
 
 if TYPE_CHECKING:
@@ -80,11 +80,11 @@ def audit(
     `seed` makes the audit repeatable. Without it the encoder draws from the operating system, as
     it does for real users. `progress` is told each further number of samples done.
     """
-    require_count("samples", samples, MIN_SAMPLES, MAX_SAMPLES)
+    whole("samples", samples, MIN_SAMPLES, MAX_SAMPLES)
     if not 0.5 <= confidence < 1:
         raise InputError(f"confidence must be at least 0.5 and below 1, not {confidence}.")
     if seed is not None:
-        require_count("seed", seed, 0, 2**64 - 1)
+        whole("seed", seed, 0, 2**64 - 1)
     require_memory(
         250 * samples + 20_000 * mechanism.report_bytes + 400 * mechanism.dim,
         "This audit",

@@ -5,11 +5,10 @@ No bound here takes amplification by sampling: the server chooses the cohort, so
 
 import math
 from collections.abc import Callable
-from numbers import Integral
 
 import numpy as np
 
-from fedsim.errors import InputError
+from fedsim.checks import positive, probability, whole
 
 MAX_REPORTS = 10**7
 
@@ -34,12 +33,12 @@ def epsilon_at_delta(
 
     Rounds up. Returns None if no finite ε holds at `delta`; for pure reports one always does.
     """
-    require_positive("epsilon", epsilon)
-    require_count("reports", reports, 0, MAX_REPORTS)
-    require_delta("delta", delta)
-    require_delta("report_delta", report_delta)
+    positive("epsilon", epsilon)
+    whole("reports", reports, 0, MAX_REPORTS)
+    probability("delta", delta)
+    probability("report_delta", report_delta)
     if noise_multiplier is not None:
-        require_positive("noise_multiplier", noise_multiplier)
+        positive("noise_multiplier", noise_multiplier)
     if reports == 0:
         return 0.0
     if noise_multiplier is not None:
@@ -59,8 +58,8 @@ def epsilon_at_delta(
 
 def basic_epsilon_per_report(*, budget: float, reports: int) -> float:
     """`budget / reports`, rounded so that `reports` of them do not exceed `budget`."""
-    require_positive("budget", budget)
-    require_count("reports", reports, 1, MAX_REPORTS)
+    positive("budget", budget)
+    whole("reports", reports, 1, MAX_REPORTS)
     share = budget / reports
     return math.nextafter(share, 0) if share * reports > budget else share
 
@@ -74,8 +73,8 @@ def epsilon_per_report_at_delta(
     Rounds down. Returns None if no positive ε will do.
     """
     basic = basic_epsilon_per_report(budget=budget, reports=reports)
-    require_delta("delta", delta)
-    require_delta("report_delta", report_delta)
+    probability("delta", delta)
+    probability("report_delta", report_delta)
     if gaussian:
         return _gaussian_share(budget, reports, delta, report_delta)
 
@@ -103,21 +102,6 @@ def boundary(test: Callable[[float], bool], *, holds: float, fails: float) -> fl
         else:
             fails = middle
     return holds
-
-
-def require_positive(name: str, value: float) -> None:
-    if not 0 < value < math.inf:
-        raise InputError(f"{name} must be a finite number above 0, not {value}.")
-
-
-def require_delta(name: str, value: float) -> None:
-    if not 0 <= value < 1:
-        raise InputError(f"{name} must be at least 0 and below 1, such as 1e-5, not {value}.")
-
-
-def require_count(name: str, value: int, least: int, most: int) -> None:
-    if not isinstance(value, Integral) or not least <= value <= most:
-        raise InputError(f"{name} must be a whole number from {least:,} to {most:,}, not {value}.")
 
 
 def _spare_delta(reports: int, delta: float, report_delta: float) -> float | None:

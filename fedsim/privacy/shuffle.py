@@ -12,8 +12,9 @@ import math
 import numpy as np
 from numpy.typing import NDArray
 
+from fedsim.checks import positive, probability, whole
 from fedsim.limits import MAX_COHORT
-from fedsim.privacy.composition import boundary, require_count, require_delta, require_positive
+from fedsim.privacy.composition import boundary
 
 _BLOCKS = 1000
 _NO_CLONES = 200.0  # From this ε₀ on, no cohort holds a clone.
@@ -25,9 +26,9 @@ def shuffled_epsilon(*, epsilon: float, cohort: int, delta: float) -> float:
     Each report must be `epsilon`-private with δ = 0, and `cohort` counts honest users only.
     The result is never above `epsilon`.
     """
-    require_positive("epsilon", epsilon)
-    require_count("cohort", cohort, 1, MAX_COHORT)
-    require_delta("delta", delta)
+    positive("epsilon", epsilon)
+    whole("cohort", cohort, 1, MAX_COHORT)
+    probability("delta", delta)
     if delta == 0 or epsilon >= _NO_CLONES:
         return float(epsilon)
     clones, weights = _clone_blocks(cohort - 1, math.exp(-epsilon))

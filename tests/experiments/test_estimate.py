@@ -2,8 +2,8 @@ import numpy as np
 import pytest
 from scipy import stats
 
-from fedsim.experiments.estimate import interval, synthetic_vectors
-from fedsim.experiments.jobs import run_job
+from fedsim.experiments.commands.estimate import interval, synthetic_vectors
+from fedsim.experiments.launching.jobs import run_job
 
 
 def test_the_papers_setting(tmp_path):

@@ -5,8 +5,8 @@ from dataclasses import dataclass
 import pytest
 
 from fedsim.errors import InputError
-from fedsim.experiments import privacy
-from fedsim.experiments.jobs import run_job
+from fedsim.experiments.commands import privacy
+from fedsim.experiments.launching.jobs import run_job
 from fedsim.mechanisms.privunit import PrivUnitG
 
 

@@ -11,9 +11,9 @@ import pytest
 from safetensors.numpy import load_file
 
 import fedsim
-from fedsim.experiments import results
 from fedsim.experiments.cli import main
 from fedsim.experiments.engines.local import LocalGrid
+from fedsim.experiments.runs import results
 from fedsim.experiments.training.server import Server
 
 SAMPLES = Path(__file__).parents[1] / "samples"

@@ -11,7 +11,7 @@ from omegaconf import OmegaConf
 
 from fedsim.errors import InputError
 from fedsim.experiments.comparison import plots
-from fedsim.experiments.composition import quoted
+from fedsim.experiments.launching.composing import quoted
 from fedsim.experiments.reproduction import plan, schedule
 from fedsim.experiments.reproduction.command import main
 from fedsim.experiments.reproduction.plan import PARTS, PRESETS, Point, Preset, points

@@ -18,7 +18,7 @@ from omegaconf import DictConfig, OmegaConf
 from omegaconf.errors import OmegaConfBaseException
 
 from fedsim.errors import InputError, unknown
-from fedsim.experiments.config import BUILT_IN, EstimateConfig, TrainConfig
+from fedsim.experiments.settings import BUILT_IN, EstimateConfig, TrainConfig
 
 CONFIG_ERRORS = (HydraException, OmegaConfBaseException)
 _PATHS = ("data.root", "data.path", "init", "input", "resume")
@@ -32,7 +32,10 @@ OmegaConf.register_new_resolver(
 def schema(command: str) -> type:
     """The command's dataclass, registered with Hydra. That of `train` loads without torch."""
     known = {"train": TrainConfig, "estimate": EstimateConfig}
-    kind = known.get(command) or importlib.import_module(f"fedsim.experiments.{command}").Config
+    kind = (
+        known.get(command)
+        or importlib.import_module(f"fedsim.experiments.commands.{command}").Config
+    )
     ConfigStore.instance().store(name=f"{command}_schema", node=kind)
     return kind
 

@@ -12,7 +12,7 @@ from hydra.experimental.callback import Callback
 from omegaconf import DictConfig
 
 from fedsim.errors import InputError
-from fedsim.experiments.folder import FORMAT, RECORD, has_work, read_json
+from fedsim.experiments.runs.folder import FORMAT, RECORD, has_work, read_json
 from fedsim.files import write_json
 
 SWEEP = "sweep.json"

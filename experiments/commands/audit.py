@@ -4,13 +4,13 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-from fedsim.experiments import results
-from fedsim.experiments.audit_plot import plot_audit
+from fedsim.checks import whole
 from fedsim.experiments.building import build_mechanism
-from fedsim.experiments.config import MechanismConfig
+from fedsim.experiments.comparison.audit_plot import plot_audit
 from fedsim.experiments.console import Progress, print_summary
+from fedsim.experiments.runs import results
+from fedsim.experiments.settings import MechanismConfig
 from fedsim.limits import MAX_DIM
-from fedsim.mechanisms.arguments import whole
 from fedsim.privacy.audit import CONFIDENCE, SAMPLES, Audit, audit
 
 

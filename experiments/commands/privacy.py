@@ -6,12 +6,12 @@ from decimal import ROUND_CEILING, ROUND_FLOOR, Context
 from pathlib import Path
 from typing import Any
 
-from fedsim.experiments import results
+from fedsim.checks import positive, probability, whole
 from fedsim.experiments.building import build_mechanism
-from fedsim.experiments.config import MechanismConfig
 from fedsim.experiments.console import print_summary
+from fedsim.experiments.runs import results
+from fedsim.experiments.settings import MechanismConfig
 from fedsim.limits import MAX_COHORT, MAX_DIM
-from fedsim.mechanisms.arguments import whole
 from fedsim.mechanisms.base import MAX_EPSILON, MIN_EPSILON, Mechanism
 from fedsim.mechanisms.compressed import CompressedPrivUnitG
 from fedsim.privacy import composition
@@ -39,9 +39,9 @@ class Config(MechanismConfig):
 def run(config: Config, folder: Path) -> dict[str, Any]:
     whole("epochs", config.epochs, 1, composition.MAX_REPORTS)
     whole("cohort", config.cohort, 1, MAX_COHORT)
-    composition.require_delta("delta", config.delta)
+    probability("delta", config.delta)
     if config.budget is not None:
-        composition.require_positive("budget", config.budget)
+        positive("budget", config.budget)
     dim = whole("dim", config.dim, 1, MAX_DIM)
     mechanism = build_mechanism(replace(config, max_cost=math.inf), dim)
 

@@ -13,9 +13,10 @@ from hydra.types import RunMode
 from omegaconf import DictConfig
 
 from fedsim.errors import InputError
-from fedsim.experiments import composition, jobs, signals, sweeps
-from fedsim.experiments.folder import read_json
-from fedsim.experiments.sweeps import SweepRecorder
+from fedsim.experiments.launching import composing as composition
+from fedsim.experiments.launching import jobs, signals, sweeps
+from fedsim.experiments.launching.sweeps import SweepRecorder
+from fedsim.experiments.runs.folder import read_json
 
 log = logging.getLogger(__name__)
 
@@ -78,7 +79,7 @@ def _run_hydra(command: str, arguments: list[str]) -> None:
                 raise
             failures.append(error)  # raised past Hydra, which would add a line of its own
 
-    job.__module__ = f"fedsim.experiments.{command}"  # Hydra names the app after this
+    job.__module__ = f"fedsim.experiments.commands.{command}"  # Hydra names the app after this
     try:
         hydra.main("pkg://fedsim.conf", command, version_base="1.3")(job)()
     except composition.CONFIG_ERRORS as error:

@@ -11,15 +11,15 @@ import numpy as np
 from numpy import ndarray
 from scipy import special
 
+from fedsim.checks import real, whole
 from fedsim.data import read_vectors
 from fedsim.errors import InputError
-from fedsim.experiments import results
 from fedsim.experiments.building import build_mechanism
-from fedsim.experiments.config import EstimateConfig
 from fedsim.experiments.console import Progress, print_summary
+from fedsim.experiments.runs import results
+from fedsim.experiments.settings import EstimateConfig
 from fedsim.files import atomic, write_text
 from fedsim.limits import MAX_DIM, MAX_USERS, require_memory
-from fedsim.mechanisms.arguments import real, whole
 from fedsim.mechanisms.ball import clipped, measure
 from fedsim.mechanisms.base import Mechanism
 from fedsim.mechanisms.privunit import PrivUnit

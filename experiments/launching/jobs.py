@@ -13,10 +13,10 @@ from hydra.core.hydra_config import HydraConfig
 from omegaconf import DictConfig, OmegaConf
 
 from fedsim.errors import FedsimError, InputError
-from fedsim.experiments import folder as run_folder
-from fedsim.experiments import importing, signals
-from fedsim.experiments.composition import compose_settings, resolved, typed
 from fedsim.experiments.console import log_to_terminal
+from fedsim.experiments.launching import importing, signals
+from fedsim.experiments.launching.composing import compose_settings, resolved, typed
+from fedsim.experiments.runs import folder as run_folder
 from fedsim.files import write_json, write_text
 
 _PACKAGES = ("fedsim", "flwr", "hydra-core", "numba", "numpy", "scipy", "torch")
@@ -91,7 +91,7 @@ def execute(
         if hydra is not None:
             _write_hydra_files(folder / ".hydra", settings, hydra)
         with run_folder.recording(folder, command, settings, cwd):
-            run = run or importing.load(f"fedsim.experiments.{command}").run
+            run = run or importing.load(f"fedsim.experiments.commands.{command}").run
             result = {"format": run_folder.FORMAT, "command": command, **run(config, folder)}
             result["versions"] = _versions()
             write_json(folder / run_folder.RESULT, result)

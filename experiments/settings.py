@@ -3,6 +3,8 @@
 from dataclasses import dataclass, field
 from typing import Any
 
+from fedsim.data.source import CsvOptions, Source
+
 BUILT_IN = "fedsim.mechanism"  # the `_target_` of fedsim's own mechanisms
 
 
@@ -21,14 +23,6 @@ class MechanismConfig:
 
 
 @dataclass
-class DataConfig:
-    name: str = "mnist"
-    root: str | None = None
-    path: str | None = None
-    validation: float = 0.0
-
-
-@dataclass
 class PartitionConfig:
     name: str = "iid"
     alpha: float = 0.5
@@ -41,6 +35,7 @@ class LocalConfig:
     epochs: int | None = None
     batch_size: int | None = None
     lr: float = 0.1
+    prox: float = 0.0
 
 
 @dataclass
@@ -63,9 +58,11 @@ class EngineConfig:
 
 @dataclass
 class TrainConfig(MechanismConfig):
-    data: DataConfig = field(default_factory=DataConfig)
+    data: Source = field(default_factory=Source)
     users: int | None = None
     partition: PartitionConfig = field(default_factory=PartitionConfig)
+    task: dict[str, Any] = field(default_factory=dict)
+    encoder: str | None = None
     model: dict[str, Any] = field(default_factory=dict)
     init: str | None = None
     epochs: int = 10
@@ -79,15 +76,8 @@ class TrainConfig(MechanismConfig):
     engine: EngineConfig = field(default_factory=EngineConfig)
     nodes: int = 1
     device: str = "cpu"
+    log: str | None = None
     resume: str | None = None
-
-
-@dataclass
-class CsvConfig:
-    delimiter: str | None = None
-    decimal: str | None = None
-    encoding: str | None = None
-    header: bool | None = None
 
 
 @dataclass
@@ -97,4 +87,4 @@ class EstimateConfig(MechanismConfig):
     repeats: int = 30
     input: str | None = None
     clip: float = 1.0
-    csv: CsvConfig = field(default_factory=CsvConfig)
+    csv: CsvOptions = field(default_factory=CsvOptions)

@@ -3,7 +3,7 @@
 from pathlib import Path
 from typing import Any
 
-from fedsim.experiments.config import TrainConfig
+from fedsim.experiments.settings import TrainConfig
 from fedsim.experiments.training import outcome, simulation, task
 from fedsim.experiments.training.server import Server, starting_position
 

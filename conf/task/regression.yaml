@@ -1,0 +1,2 @@
+name: regression
+_target_: null

@@ -1,0 +1,1 @@
+"""All of Hydra: composition, sweeps and signals. It hands on plain typed settings."""

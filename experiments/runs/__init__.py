@@ -1,0 +1,1 @@
+"""A run's folder: results, metrics, checkpoints and their formats."""

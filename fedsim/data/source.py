@@ -1,0 +1,32 @@
+"""The `data.*` keys, with their types and defaults."""
+
+from dataclasses import dataclass, field
+from typing import Any
+
+
+@dataclass
+class CsvOptions:
+    """Each is detected when None."""
+
+    delimiter: str | None = None
+    decimal: str | None = None
+    encoding: str | None = None
+    header: bool | None = None
+
+
+@dataclass
+class Source:
+    name: str = "mnist"
+    root: str | None = None
+    path: str | None = None
+    test: str | None = None
+    validation: float = 0.0
+    classes: Any = None  # a count or a list of names; by default, those of the test set
+    label: Any = None  # a column, or a list of columns
+    user: str | None = None
+    text: str | None = None
+    columns: Any = None  # a list of columns
+    tokenizer: str | None = None
+    length: int | None = None  # tokens in a sequence
+    size: int | None = None  # pixels a side
+    csv: CsvOptions = field(default_factory=CsvOptions)

@@ -1,0 +1,84 @@
+"""A user's own loss and metrics."""
+
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import torch
+from numpy import ndarray
+from torch import Tensor
+
+from fedsim.data.schema import Schema
+from fedsim.errors import InputError
+from fedsim.tasks.base import Task
+
+Loss = Callable[[Tensor, Tensor], Tensor]
+Metrics = Mapping[str, Callable[[Tensor, Tensor], Any]] | Callable[[Tensor, Tensor], Any]
+
+
+class OwnTask(Task):
+    """`base`, if there is one, with `loss` in place of its own and with `metrics` added.
+
+    `loss` sees a batch of one example at a time, so it cannot mix users whatever it reduces.
+    `metrics` see the scores and targets of the whole test set. They are functions by name, or one
+    function that returns numbers by name.
+    """
+
+    def __init__(
+        self, schema: Schema, base: Task | None, loss: Loss | None, metrics: Metrics | None
+    ) -> None:
+        super().__init__(schema)
+        self._base, self._loss, self._metrics = base, loss, metrics or {}
+        own = self._metrics
+        for function in (loss or len, *(own.values() if isinstance(own, Mapping) else [own])):
+            if not callable(function):
+                raise InputError(
+                    f"A loss or a metric must be a function of (scores, y), not {function!r}."
+                )
+        self.objective = base.objective if base else "loss"
+        self._looped = False
+
+    def shape(self) -> tuple[int, ...] | None:
+        return self._base.shape() if self._base else None
+
+    def fits(self, shape: tuple[int, ...]) -> bool:
+        return self._base is None or self._loss is not None or self._base.fits(shape)
+
+    def loss(self, scores: Tensor, y: Tensor) -> Tensor:
+        if (own := self._loss) is None:
+            assert self._base is not None
+            return self._base.loss(scores, y)
+        if len(y) == 1:
+            return own(scores if scores.shape[:1] == (1,) else scores[None], y).mean()[None]
+
+        def one(score: Tensor, target: Tensor) -> Tensor:
+            return own(score[None], target[None]).mean()
+
+        if not self._looped:
+            try:
+                return torch.func.vmap(one)(scores, y)
+            except RuntimeError:  # it branches on values; a real fault comes again below
+                self._looped = True
+        return torch.stack(list(map(one, scores, y)))
+
+    def tally(self, scores: Tensor, y: Tensor) -> Tensor:
+        return scores if scores.shape[:1] == y.shape[:1] else scores[None]
+
+    def metrics(self, tallies: Tensor, y: Tensor) -> dict[str, float | None]:
+        base, own = self._base, self._metrics
+        found = base.metrics(base.tally(tallies, y), y) if base else {}
+        values = (
+            {n: f(tallies, y) for n, f in own.items()}
+            if isinstance(own, Mapping)
+            else own(tallies, y)
+        )
+        if not isinstance(values, Mapping):
+            values = {getattr(own, "__name__", "metric").strip("<>"): values}
+        for name, value in values.items():
+            found[str(name)] = float(torch.as_tensor(value, dtype=torch.float64).mean())
+        return found
+
+    def predict(self, scores: Tensor) -> dict[str, ndarray]:
+        if self._base:
+            return self._base.predict(scores)
+        columns = scores.reshape(len(scores), -1).numpy().T
+        return {f"score_{index}": column for index, column in enumerate(columns)}

@@ -1,0 +1,34 @@
+"""One or more numbers for each example."""
+
+import numpy as np
+import torch
+from numpy import ndarray
+from torch import Tensor
+
+from fedsim.tasks.base import Task
+
+
+class Regression(Task):
+    """Squared error on standardised targets. `rmse` is in the targets' own units.
+
+    With several targets, `rmse` pools their errors, and `r2` is the mean of theirs.
+    """
+
+    targets = "numbers"
+    objective = "rmse"
+
+    def loss(self, scores: Tensor, y: Tensor) -> Tensor:
+        return (scores.reshape(y.shape) - y).square().mean(dim=1)
+
+    def metrics(self, tallies: Tensor, y: Tensor) -> dict[str, float | None]:
+        errors, spread = (tallies - y).double().square().mean(dim=0), y.double().var(0, False)
+        scale = torch.tensor(self.schema.scale, dtype=torch.float64)
+        return {
+            "rmse": float((errors * scale**2).mean().sqrt()),
+            "r2": float((1 - errors / spread).mean()) if spread.all() else None,
+        }
+
+    def predict(self, scores: Tensor) -> dict[str, ndarray]:
+        standard = scores.reshape(len(scores), -1).double().numpy()
+        values = standard * np.array(self.schema.scale) + self.schema.offset
+        return dict(zip(self.schema.labels, values.T, strict=True))

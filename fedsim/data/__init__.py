@@ -1,19 +1,30 @@
 """Data sets, their division among users, and users' files of vectors."""
 
-from fedsim.data.catalogue import DATASETS, load, read
+from fedsim.data.catalogue import DATASETS, load, prepare, read, token_text
 from fedsim.data.dataset import Dataset, hold_out
 from fedsim.data.folders import cache_folder
+from fedsim.data.memory import kind_of
 from fedsim.data.partitions import Partition, partition
+from fedsim.data.parts import Inputs
+from fedsim.data.schema import Schema
+from fedsim.data.source import PATH_KEYS, Source
 from fedsim.data.vectors import read_vectors
 
 __all__ = [
     "DATASETS",
+    "PATH_KEYS",
     "Dataset",
+    "Inputs",
     "Partition",
+    "Schema",
+    "Source",
     "cache_folder",
     "hold_out",
+    "kind_of",
     "load",
     "partition",
+    "prepare",
     "read",
     "read_vectors",
+    "token_text",
 ]

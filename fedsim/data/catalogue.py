@@ -1,47 +1,40 @@
-"""Data sets by name."""
+"""The kinds of data by name. A kind is a module with `read(request)`, imported when it is used."""
 
+import importlib
+from dataclasses import fields, replace
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
-from fedsim.data import cifar, mnist, npz
+from fedsim.data import memory
 from fedsim.data.dataset import Dataset
-from fedsim.data.folders import data_root
-from fedsim.data.schema import Targets
+from fedsim.data.parts import Inputs, Request
+from fedsim.data.schema import Schema, Targets
 from fedsim.data.source import Source
 from fedsim.errors import InputError, unknown
 
-DATASETS = ("mnist", "mnist5k", "fashion_mnist", "cifar10", "npz")
+
+class Kind(NamedTuple):
+    reader: str  # the module with `read(request)`
+    preparer: str  # the module with `prepare(schema, inputs)`
+    keys: str = ""  # the fields of Source that it reads, besides those that all do
+    sequences: bool = False  # whether it can serve task=next_token
 
 
-def load(
-    name: str,
-    *,
-    root: str | Path | None = None,
-    path: str | Path | None = None,
-    need_test: bool = True,
-    need_train: bool = True,
-) -> Dataset:
-    """Read a data set, downloading it into `root` if none of its files is there.
+KINDS = {
+    "mnist": Kind("mnist", "new_arrays"),
+    "mnist5k": Kind("mnist", "new_arrays"),
+    "fashion_mnist": Kind("mnist", "new_arrays"),
+    "cifar10": Kind("cifar", "new_arrays"),
+    "npz": Kind("arrays", "new_arrays", "path test tokens", sequences=True),
+    "images": Kind("images", "new_arrays", "path test size"),
+    "table": Kind("tabular", "tabular", "path test label user text columns csv"),
+    "text": Kind("text", "text", "path test user text tokenizer length csv", sequences=True),
+}
+DATASETS = tuple(KINDS)
 
-    `root` defaults to $FEDSIM_DATA, else to `cache_folder()`. `path` is the file of `npz`, which
-    may lack the part that is not needed: its arrays then have no rows.
-    """
-    if name not in DATASETS:
-        raise unknown("data set", name, DATASETS)
-    if name == "npz":
-        if not path:
-            raise InputError("data=npz needs its file: add data.path=FILE.npz.")
-        return npz.load(path, need_test=need_test, need_train=need_train)
-    if path:
-        raise InputError(
-            f"data={name} does not read data.path. Add data=npz to train on {path}, or use "
-            "data.root for a folder."
-        )
-    if name == "mnist5k":
-        return mnist.load_5k()
-    if name == "cifar10":
-        return cifar.load(data_root(root))
-    return mnist.load(mnist.MNIST if name == "mnist" else mnist.FASHION_MNIST, data_root(root))
+_COMMON = ("name", "root", "validation", "classes")
+_OF_ENCODERS = ("size", "tokenizer", "length")
+_OF_OBJECTS = ("label", "user", "columns")
 
 
 def read(
@@ -55,7 +48,104 @@ def read(
     node: bool = False,
     for_encoder: bool = False,
 ) -> Dataset:
-    """The data that `source` names, or else the caller's own `train`, `test` and `user_ids`."""
-    return load(
-        source.name, root=source.root, path=source.path, need_test=not node, need_train=need_train
+    """The data that `source` names, or else the caller's own `train`, `test` and `user_ids`.
+
+    A server reads without `need_train`. On a `node`, a fault in a user's rows marks them unusable
+    and stops nothing. `for_encoder` leaves text as it is, and enlarges no image.
+    """
+    request = Request(source, targets, need_train=need_train, node=node, for_encoder=for_encoder)
+    if train is not None or (test is not None and not need_train):
+        return _read(_with_objects(request, train, test, user_ids))
+    if test is not None or user_ids is not None:
+        raise InputError("test= and user_ids= go with train=. Give that too, or neither.")
+    return _read(request)
+
+
+def load(
+    name: str,
+    *,
+    root: str | Path | None = None,
+    path: str | Path | None = None,
+    need_test: bool = True,
+    need_train: bool = True,
+) -> Dataset:
+    """Read a data set, downloading it into `root` if none of its files is there.
+
+    `root` defaults to $FEDSIM_DATA, else to `cache_folder()`. `path` is the file of `npz`, which
+    may lack the part that is not needed: its arrays then have no rows. Without a test set, the
+    classes are those of the training set, and so are not private.
+    """
+    source = Source(name, root=str(root) if root else None, path=str(path) if path else None)
+    return _read(Request(source, need_train=need_train, need_test=need_test))
+
+
+def prepare(schema: Schema, inputs: Any) -> Inputs:
+    """New inputs without labels, from a path or from objects, as training prepared its own."""
+    prepared: Inputs = _module(_kind(schema.kind).preparer).prepare(schema, inputs)
+    if not len(prepared.x):
+        raise InputError("The input has no examples. Give at least one.")
+    if prepared.names is None:
+        return prepared._replace(names=list(map(str, range(len(prepared.x)))))
+    return prepared
+
+
+def token_text(schema: Schema, ids: Any) -> list[str]:
+    """Each token as text. Tokens that came as numbers stay numbers."""
+    from fedsim.data.tokens import spell
+
+    return spell(schema, [int(token) for token in ids])
+
+
+def _read(request: Request) -> Dataset:
+    source = request.source
+    kind = _kind(source.name)
+    allowed = {*_COMMON, *kind.keys.split(), *_OF_ENCODERS * request.for_encoder}
+    if request.train is not None or request.test is not None:
+        allowed = (allowed - {"path", "test"}) | set(_OF_OBJECTS)
+    for key in (field.name for field in fields(Source) if field.name not in allowed):
+        if getattr(source, key) not in (getattr(Source(), key), ""):
+            raise _unread(request, key)
+    if request.targets == "tokens" and not kind.sequences:
+        raise InputError(f"task=next_token needs data=text, not data={source.name}.")
+    dataset: Dataset = _module(kind.reader).read(request)
+    return dataset
+
+
+def _unread(request: Request, key: str) -> InputError:
+    name = request.source.name
+    if request.train is not None:
+        return InputError(f"data.{key} does not apply to what train= holds ({name}). Drop it.")
+    readers = [f"data={other}" for other, kind in KINDS.items() if key in kind.keys.split()]
+    folder = ", or use data.root for a folder" if key == "path" else ""
+    return InputError(
+        f"data={name} does not read data.{key}. Add {' or '.join(readers)}{folder}, or drop it."
     )
+
+
+def _with_objects(request: Request, train: Any, test: Any, user_ids: Any) -> Request:
+    """The request with the caller's objects as parts, and with their kind as its name."""
+    found = {
+        name: memory.gather(given, name, request.source, request.targets)
+        for name, given in (("train", train), ("test", test))
+        if given is not None
+    }
+    parts = {name: part for name, (_, part) in found.items()}
+    kinds = [kind for kind, part in found.values() if len(part)] or ["npz"]
+    if kinds[0] != kinds[-1]:
+        raise InputError(f"train is {kinds[0]} data, but test is {kinds[1]}. Give both alike.")
+    if user_ids is not None and train is not None:
+        if request.source.user:
+            raise InputError("user_ids= and data.user both name the users. Drop one.")
+        parts["train"] = replace(parts["train"], users=memory.user_column(user_ids))
+    source = replace(request.source, name=kinds[0])
+    return replace(request, source=source, train=parts.get("train"), test=parts.get("test"))
+
+
+def _kind(name: str) -> Kind:
+    if name not in KINDS:
+        raise unknown("data set", name, DATASETS)
+    return KINDS[name]
+
+
+def _module(name: str) -> Any:
+    return importlib.import_module(f"fedsim.data.{name}")

@@ -8,9 +8,11 @@ from pathlib import Path, PurePosixPath
 import numpy as np
 from numpy.typing import NDArray
 
-from fedsim.data.dataset import Dataset, standardise
+from fedsim.data.built_in import assemble_pixels
+from fedsim.data.dataset import Dataset
 from fedsim.data.download import Remote, find_or_download
-from fedsim.data.folders import candidates, entries
+from fedsim.data.folders import candidates, data_root, entries
+from fedsim.data.parts import Request
 from fedsim.data.sources import first_bytes
 from fedsim.errors import InputError
 
@@ -19,6 +21,7 @@ ARCHIVE_MD5 = "c32a1d4ab5d03f1284b67883e8d87530"
 BATCHES = (*(f"data_batch_{number}.bin" for number in range(1, 6)), "test_batch.bin")
 MEAN = (0.4914, 0.4822, 0.4465)
 DEVIATION = (0.2470, 0.2435, 0.2616)
+CLASSES = ("airplane", "automobile", "bird", "cat", "deer", "dog", "frog", "horse", "ship", "truck")
 
 _RECORD = 1 + 3 * 32 * 32  # a label, then the red, green and blue planes
 _BATCH_BYTES = 10_000 * _RECORD
@@ -28,18 +31,16 @@ _PICKLED = ("cifar-10-python.tar.gz", "cifar-10-python.tar", "data_batch_1")
 _CURE = "Replace it with a good copy."
 
 
-def load(root: Path) -> Dataset:
+def read(request: Request) -> Dataset:
+    root = data_root(request.source.root)
     paths = find_or_download("CIFAR-10", root, "CIFAR10", lambda: _find(root), _remote)
     batches = _read_archive(paths[0]) if len(paths) == 1 else [_read_batch(path) for path in paths]
-    train, test = np.concatenate(batches[:-1]), batches[-1]
+    train, test = (
+        (records[:, 1:].reshape(-1, 3, 32, 32), records[:, 0])
+        for records in (np.concatenate(batches[:-1]), batches[-1])
+    )
     del batches
-    x_train, x_test = (
-        standardise(records[:, 1:].reshape(-1, 3, 32, 32), MEAN, DEVIATION)
-        for records in (train, test)
-    )
-    return Dataset(
-        "cifar10", x_train, train[:, 0].astype(np.int64), x_test, test[:, 0].astype(np.int64)
-    )
+    return assemble_pixels(request, train, test, MEAN, DEVIATION, CLASSES)
 
 
 def _remote() -> Remote:
@@ -69,7 +70,8 @@ def _find(root: Path) -> list[Path] | None:
         if any(name in names for name in _PICKLED):
             raise InputError(
                 f"{folder} holds only the Python version of CIFAR-10. That is a pickle, which "
-                f"fedsim never loads. {cure}"
+                f"fedsim never loads. Two ways work. (1) {cure} (2) Save the images as "
+                "train/CLASS/*.png and test/CLASS/*.png, and use data=images data.path=FOLDER."
             )
     return None
 

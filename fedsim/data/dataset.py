@@ -1,13 +1,15 @@
-"""A labelled data set in memory."""
+"""A labelled data set."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
+from fedsim.data.rows import take
 from fedsim.data.schema import Schema
+from fedsim.data.users import digests, row_contents
 from fedsim.errors import InputError
 from fedsim.limits import require_memory
 
@@ -16,21 +18,23 @@ from fedsim.limits import require_memory
 class Dataset:
     """Training and test examples, one per row.
 
-    Inputs are float32, images as (n, channels, height, width), or int64 token ids. Labels are
-    int64 (n,). `user_train` gives each training example's user as an int64 in 0..users − 1.
+    Inputs are ndarrays or lazy `Rows`: float32, images as (n, channels, height, width), or int64.
+    Labels are as `schema.Targets` says. `user_train` gives each training example's user as an
+    int64 in 0..users − 1. A user who holds an `unusable` example must send the zero vector.
     """
 
     name: str
-    x_train: NDArray[Any] = field(repr=False)
-    y_train: NDArray[np.int64] = field(repr=False)
-    x_test: NDArray[Any] = field(repr=False)
-    y_test: NDArray[np.int64] = field(repr=False)
+    x_train: Any = field(repr=False)
+    y_train: NDArray[Any] = field(repr=False)
+    x_test: Any = field(repr=False)
+    y_test: NDArray[Any] = field(repr=False)
     user_train: NDArray[np.int64] | None = field(default=None, repr=False)
     user_ids: NDArray[np.str_] | None = field(default=None, repr=False)  # user u's own id
     unusable: NDArray[np.bool_] | None = field(default=None, repr=False)  # by training example
     text_train: NDArray[np.object_] | None = field(default=None, repr=False)  # for an encoder
     text_test: NDArray[np.object_] | None = field(default=None, repr=False)
     described: Schema | None = field(default=None, repr=False)
+    example_ids: NDArray[np.str_] | None = field(default=None, repr=False)  # see `identities`
 
     @property
     def schema(self) -> Schema:
@@ -38,7 +42,9 @@ class Dataset:
 
     @property
     def classes(self) -> int:
-        """One more than the largest label."""
+        """The schema's outputs. For arrays put together by hand, the largest label plus one."""
+        if self.described:
+            return self.described.outputs
         return int(max(self.y_train.max(initial=0), self.y_test.max(initial=0))) + 1
 
     @property
@@ -46,19 +52,22 @@ class Dataset:
         """The shape of one example."""
         return tuple(self.x_train.shape[1:])
 
+    def identities(self) -> NDArray[np.str_]:
+        """An id for each user, or else for each example, that no other row or order changes."""
+        if self.user_ids is not None:
+            return self.user_ids
+        if self.user_train is not None:
+            return np.arange(self.user_train.max(initial=-1) + 1).astype(str)
+        if self.example_ids is not None:
+            return self.example_ids
+        return digests(row_contents(self.x_train, self.y_train))
 
-def hold_out(dataset: Dataset, share: float) -> Dataset:
-    """Replace the test set with `share` of the training set, the same part in every run.
 
-    With `user_train`, it is that share of the users, each with all their examples. A share of
-    0 gives the data set back.
-    """
+def held_out(examples: int, owners: NDArray[np.int64] | None, share: float) -> NDArray[np.bool_]:
+    """Which training examples `data.validation` holds out."""
     if not 0 <= share < 1:
         raise InputError(f"data.validation must be at least 0 and below 1, not {share}.")
-    if share == 0:
-        return dataset
-    owners = dataset.user_train
-    units = len(dataset.y_train) if owners is None else int(owners.max()) + 1
+    units = examples if owners is None else int(owners.max(initial=-1)) + 1
     count = round(share * units)
     if not 0 < count < units:
         raise InputError(
@@ -66,19 +75,43 @@ def hold_out(dataset: Dataset, share: float) -> Dataset:
             f"{'examples' if owners is None else 'users'}. Choose a share that leaves at least "
             "one on each side."
         )
-    require_memory(dataset.x_train.nbytes, "Holding out a validation set", "Use less data.")
     # NumPy promises never to change RandomState's stream, unlike that of Generator.
     held = np.random.RandomState(0).permutation(units) < count
+    return held if owners is None else held[owners]
+
+
+def hold_out(dataset: Dataset, share: float) -> Dataset:
+    """Replace the test set with `share` of the training set, the same part in every run.
+
+    With `user_train`, it is that share of the users, each with all their examples. Unusable
+    examples are not scored. A share of 0 gives the data set back.
+    """
+    if share == 0:
+        return dataset
+    owners, ids, unusable = dataset.user_train, dataset.user_ids, dataset.unusable
+    held = held_out(len(dataset.y_train), owners, share)
+    kept = np.flatnonzero(~held)
+    scored = np.flatnonzero(held if unusable is None else held & ~unusable)
+    if not len(scored):
+        raise InputError(f"data.validation={share} holds out no usable example. Raise it.")
+    if type(dataset.x_train) is np.ndarray:
+        require_memory(dataset.x_train.nbytes, "Holding out a validation set", "Use less data.")
     if owners is not None:
-        held = held[owners]
-        owners = dense_ids(owners[~held])
-    x, y = dataset.x_train, dataset.y_train
-    return Dataset(dataset.name, x[~held], y[~held], x[held], y[held], owners)
-
-
-def dense_ids(ids: NDArray[Any]) -> NDArray[np.int64]:
-    """Number the distinct values of `ids` from 0, in sorted order."""
-    return np.unique(ids, return_inverse=True)[1].astype(np.int64, copy=False)
+        staying, owners = np.unique(owners[kept], return_inverse=True)
+        ids = take(ids, staying)
+    return replace(
+        dataset,
+        x_train=take(dataset.x_train, kept),
+        y_train=dataset.y_train[kept],
+        x_test=take(dataset.x_train, scored),
+        y_test=dataset.y_train[scored],
+        user_train=owners,
+        user_ids=ids,
+        unusable=take(unusable, kept),
+        text_train=take(dataset.text_train, kept),
+        text_test=take(dataset.text_train, scored),
+        example_ids=take(dataset.example_ids, kept),
+    )
 
 
 def standardise(

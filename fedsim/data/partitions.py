@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass
 from numbers import Integral
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
@@ -13,6 +14,7 @@ from fedsim.errors import InputError, unknown
 SCHEMES = ("iid", "dirichlet", "shards")
 MAX_ALPHA = 1e9
 
+_DECILES = 10
 # Keeps the division independent of whatever else a run draws from the same seed.
 _STREAM = int.from_bytes(b"part")
 
@@ -58,10 +60,10 @@ def partition(
         if users is not None or scheme != "iid":
             setting = f"partition={scheme}" if users is None else f"users={users}"
             raise InputError(
-                f"{setting} contradicts user_train, which already gives each example's user. "
-                "Drop the setting, or take user_train out of the file."
+                f"{setting} contradicts user_train (or data.user, or user_ids), which already "
+                "gives each example's user. Drop one of the two."
             )
-        return _group(owners, int(owners.max()) + 1)
+        return _group(owners, int(owners.max(initial=-1)) + 1)
     if users is None:
         if scheme != "iid":
             raise InputError(f"partition={scheme} needs the number of users: add users=100, say.")
@@ -72,11 +74,26 @@ def partition(
         raise InputError(f"seed must be a whole number of at least 0, not {seed!r}.")
     limits.require_memory(32 * users, f"A partition among {users:,} users", "Lower users.")
     rng = np.random.default_rng(None if seed is None else [_STREAM, seed])
+    if scheme != "iid":
+        labels = _strata(labels, scheme)
     if scheme == "dirichlet":
         return _group(_dirichlet_owners(labels, users, alpha, rng), users)
     if scheme == "shards":
         return _group(_shard_owners(labels, users, shards, rng), users)
     return _group(rng.permutation(len(labels)) % users, users)
+
+
+def _strata(labels: NDArray[Any], scheme: str) -> NDArray[np.int64]:
+    """What stands for the class: the label itself, or the decile of a single number."""
+    if labels.shape[1:] not in ((), (1,)):
+        raise InputError(
+            f"partition={scheme} divides examples by their label, and here each has several. "
+            "Use partition=iid, or name each example's user."
+        )
+    labels = labels.reshape(-1)
+    if labels.dtype.kind != "f":
+        return labels
+    return np.searchsorted(np.sort(labels), labels) * _DECILES // len(labels)
 
 
 def _dirichlet_owners(

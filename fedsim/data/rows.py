@@ -1,9 +1,13 @@
 """What the rest of fedsim asks of an array of examples."""
 
+import math
+from abc import ABC, abstractmethod
 from typing import Any, Protocol
 
 import numpy as np
 from numpy import ndarray
+
+from fedsim.limits import require_memory
 
 
 class Rows(Protocol):
@@ -21,3 +25,54 @@ class Rows(Protocol):
     def __len__(self) -> int: ...
 
     def __getitem__(self, rows: slice | ndarray, /) -> ndarray: ...
+
+
+class Lazy(ABC):
+    """Rows that are made on demand. `numpy.asarray` makes them all."""
+
+    def __init__(self, shape: tuple[int, ...], dtype: Any = np.float32) -> None:
+        self.shape, self.dtype, self.ndim = shape, np.dtype(dtype), len(shape)
+
+    @abstractmethod
+    def make(self, rows: slice | ndarray) -> ndarray: ...
+
+    def __len__(self) -> int:
+        return self.shape[0]
+
+    def __getitem__(self, rows: Any, /) -> ndarray:
+        if isinstance(rows, slice):
+            return self.make(rows)
+        if isinstance(rows, tuple):
+            raise TypeError("These rows are made on demand: index the first axis alone.")
+        rows = np.asarray(rows)
+        if rows.ndim == 1 and rows.dtype.kind in "iu":
+            return self.make(rows)
+        rows = np.flatnonzero(rows) if rows.dtype == bool else rows.astype(np.int64)
+        return self.make(rows.reshape(-1)).reshape(*rows.shape, *self.shape[1:])
+
+    def __array__(self, dtype: Any = None, copy: bool | None = None) -> ndarray:
+        size = math.prod(self.shape) * self.dtype.itemsize
+        require_memory(size, "Holding every example at once", "Take a slice.")
+        return np.asarray(self.make(slice(None)), dtype)
+
+
+class Subset(Lazy):
+    def __init__(self, whole: Rows, rows: ndarray) -> None:
+        super().__init__((len(rows), *whole.shape[1:]), whole.dtype)
+        self._whole, self._rows = whole, rows
+
+    def make(self, rows: slice | ndarray) -> ndarray:
+        return self._whole[self._rows[rows]]
+
+
+def take(values: Any, rows: ndarray) -> Any:
+    """Those rows of an array, a list, a table or None. What is lazy or on disk stays so."""
+    if values is None:
+        return None
+    if isinstance(values, list):
+        return [values[row] for row in rows]
+    if type(values) is ndarray:
+        return values[rows]
+    if not isinstance(values, ndarray) and hasattr(values, "take"):
+        return values.take(rows)
+    return Subset(values, rows)

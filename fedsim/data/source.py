@@ -3,6 +3,8 @@
 from dataclasses import dataclass, field
 from typing import Any
 
+PATH_KEYS = ("root", "path", "test")  # the fields of Source that are paths
+
 
 @dataclass
 class CsvOptions:
@@ -27,6 +29,7 @@ class Source:
     text: str | None = None
     columns: Any = None  # a list of columns
     tokenizer: str | None = None
+    tokens: int | None = None  # for arrays of token ids: the size of the vocabulary
     length: int | None = None  # tokens in a sequence
     size: int | None = None  # pixels a side
     csv: CsvOptions = field(default_factory=CsvOptions)

@@ -1,0 +1,172 @@
+"""`data=npz`: examples that are arrays already, in a file or in memory."""
+
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from numpy import ndarray
+
+from fedsim.checks import whole
+from fedsim.data.assembly import assemble
+from fedsim.data.dataset import Dataset
+from fedsim.data.labels import outside
+from fedsim.data.npz import SAVE, read_archive
+from fedsim.data.parts import Inputs, Part, Request
+from fedsim.data.schema import Schema
+from fedsim.data.sources import absolute
+from fedsim.data.users import row_contents
+from fedsim.data.vocabulary import MAX_CLASSES
+from fedsim.errors import InputError
+
+_CHANNELS = (1, 3, 4)
+_BLOCK = 2**22
+
+
+def read(request: Request) -> Dataset:
+    source, parts = request.source, _parts(request)
+    train, test = (None if part is None else _checked(request, part) for part in parts)
+    if train is not None and test is not None and _form(train.x) != _form(test.x):
+        raise InputError(
+            f"The examples of {train.name} are {train.x.dtype} {train.x.shape[1:]}, but those "
+            f"of {test.name} are {test.x.dtype} {test.x.shape[1:]}. Prepare both in the same way."
+        )
+    count = source.tokens
+    if request.targets == "tokens" and count is None:
+        count = source.classes
+
+    def describe(public: Part) -> Schema:
+        meaning, shape = _form(public.x)
+        schema = Schema("npz", list(shape), 0, details={"values": meaning})
+        if count is not None or request.targets == "tokens":
+            if meaning != "integers":
+                raise InputError(f"{public.name} has type {public.x.dtype}. Tokens are integers.")
+            assert public.labels is not None
+            tokens = count or int(max(public.x.max(), public.labels.max())) + 1
+            return replace(schema, tokens=whole("data.tokens", tokens, 1, MAX_CLASSES))
+        if meaning == "pixels" and len(shape) == 3:
+            return replace(schema, mean=[0.0] * shape[0], deviation=[1.0] * shape[0])
+        return schema
+
+    settled = {
+        "classes": source.classes is not None,
+        "flags": train is not None and np.ndim(train.labels) > 1,  # type: ignore[arg-type]
+        "tokens": count is not None,
+        "raw": source.classes is not None,
+    }
+    return assemble(
+        request, train, test, describe, convert, settled=settled.get(request.targets, False)
+    )
+
+
+def convert(schema: Schema, part: Part) -> Inputs:
+    """Features as float32, bytes as pixels in [0, 1], and other integers as int64."""
+    values, meaning = part.x, _form(part.x)[0]
+    if meaning == "pixels":
+        return Inputs(np.divide(values, 255, dtype=np.float32, order="C"))
+    with np.errstate(over="ignore", invalid="ignore"):
+        x = np.ascontiguousarray(values, np.float32 if meaning == "features" else np.int64)
+    if meaning == "features":
+        wrong = _rows_where(x, lambda block: ~np.isfinite(block))
+        cure = "is not a finite float32. Correct or remove the row."
+        part.reject(wrong, lambda row: f"{values[row][~np.isfinite(x[row])][0]!s} {cure}")
+    elif (tokens := schema.tokens) is not None:
+        wrong = _rows_where(x, lambda block: (block < 0) | (block >= tokens))
+        outside(part, wrong, lambda _: "a token", "data.tokens")
+    else:
+        wrong = _rows_where(x, lambda block: (block < 0) & (values.dtype.kind == "u"))
+        part.reject(wrong, lambda _: "it has integers beyond int64. Save it as floats.")
+    if wrong.any():
+        x = x.copy()  # it may be the caller's
+        x[wrong] = 0
+    return Inputs(x)
+
+
+def shaped(values: ndarray, what: str) -> ndarray:
+    """With an axis for the features, and pixels as (n, C, H, W)."""
+    if values.dtype.kind not in "fiub":
+        raise InputError(f"{what} has type {values.dtype}. Save real numbers.")
+    if values.ndim == 1 or (values.ndim == 3 and values.dtype == np.uint8):
+        return values[:, None]
+    last = values.ndim == 4 and values.shape[3] in _CHANNELS and values.shape[1] not in _CHANNELS
+    return values.transpose(0, 3, 1, 2) if last and values.dtype == np.uint8 else values
+
+
+def _rows_where(x: ndarray, test: Any) -> ndarray:
+    wrong, step = np.zeros(len(x), bool), max(1, _BLOCK // max(1, x[:1].size))
+    for start in range(0, len(x), step):
+        block = test(x[start : start + step])
+        wrong[start : start + step] = block.reshape(len(block), -1).any(axis=1)
+    return wrong
+
+
+def _form(values: ndarray) -> tuple[str, tuple[int, ...]]:
+    whole_numbers = "pixels" if values.dtype == np.uint8 else "integers"
+    return whole_numbers if values.dtype.kind in "iu" else "features", values.shape[1:]
+
+
+def _checked(request: Request, part: Part) -> Part:
+    if 0 in part.x.shape[1:]:
+        raise InputError(f"{part.name} has shape {part.x.shape}. Give one row per example.")
+    x, y = part.x, part.labels
+    if x.dtype == np.uint8 and (request.targets == "tokens" or request.source.tokens):
+        x = x.astype(np.int64)
+    if request.targets == "tokens":
+        if y is None and x.ndim == 2:
+            x, y = x[:, :-1], x[:, 1:]
+        if x.ndim != 2 or not x.shape[1] or y is None or y.shape != x.shape or y.dtype.kind == "f":
+            raise InputError(
+                f"task=next_token needs {part.name} as token ids of shape (n, length), with "
+                "labels of the same shape or none. For text, use data=text."
+            )
+    part.x, part.labels = shaped(x, part.name), y
+    part.contents = lambda part: row_contents(part.x, part.labels)
+    return part
+
+
+def _parts(request: Request) -> tuple[Part | None, Part | None]:
+    source = request.source
+    if request.train is not None or request.test is not None:
+        return request.train, request.test
+    fields = "x" if request.targets == "tokens" else "xy"
+    if source.test:
+        test = _side(*_read(source.test, ["test"], ["test"], fields), "test")
+        if not request.need_train:
+            return None, test
+        return _side(*_read(request.path("FILE.npz"), ["train"], ["train"], fields), "train"), test
+    required = ["train"] * request.need_train
+    required += ["test"] * (request.need_test and not (request.node or source.validation))
+    sides = ["train", "test"] if request.need_train or not request.need_test else ["test"]
+    path, arrays = _read(request.path("FILE.npz"), required, sides, fields)
+    train, test = _side(path, arrays, "train"), _side(path, arrays, "test")
+    return train, test if "test" in required or test else None
+
+
+def _read(
+    file: str, required: list[str], sides: list[str], fields: str
+) -> tuple[Path, dict[str, ndarray]]:
+    path = absolute(file)
+    arrays = read_archive(path, [f"{name}_{side}" for side in required for name in fields], sides)
+    for side in sides:
+        lacking = [key for name in fields if (key := f"{name}_{side}") not in arrays]
+        if lacking and any(key.endswith(side) for key in arrays):
+            raise InputError(f"{path} lacks {', '.join(lacking)}. Use {SAVE}.")
+    return path, arrays
+
+
+def _side(path: Path, arrays: dict[str, ndarray], side: str) -> Part | None:
+    if (x := arrays.get(f"x_{side}")) is None:
+        return None
+    for key in filter(lambda key: key.endswith(side), arrays):
+        if (values := arrays[key]).ndim == 0:
+            raise InputError(f"{key} in {path} has shape (). Give one row per example.")
+        if len(values) != len(x):
+            raise InputError(
+                f"{key} in {path} has {len(values):,} rows, but x_{side} has {len(x):,}. Give "
+                "one row per example in both."
+            )
+    return Part(
+        f"x_{side} in {path}",
+        *(x, arrays.get(f"y_{side}"), arrays.get(f"user_{side}")),
+        where=lambda row, field: f"{field}_{side} in {path}, row {row} (counted from 0)",
+    )

@@ -1,0 +1,116 @@
+"""The one way from raw parts to a data set: describe the public part, then convert each."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+from numpy import ndarray
+
+from fedsim.data import labels
+from fedsim.data.dataset import Dataset, held_out
+from fedsim.data.parts import Inputs, Part, Request
+from fedsim.data.rows import take
+from fedsim.data.schema import Schema
+from fedsim.data.users import digests, identified
+from fedsim.errors import InputError
+
+_NONE = np.zeros(0, np.int64)
+
+
+def assemble(
+    request: Request,
+    train: Part | None,
+    test: Part | None,
+    describe: Callable[[Part], Schema],
+    convert: Callable[[Schema, Part], Inputs],
+    *,
+    settled: bool = False,
+) -> Dataset:
+    """`describe` sees the public part alone. `convert` must treat each row by itself.
+
+    `settled` tells that `describe` and the keys need no example, so a node needs no test set.
+    Where `data.validation` stands in for the test set, the test set has no rows until `hold_out`.
+    """
+    owners = user_ids = None
+    if train is not None:
+        if not len(train) and not request.node:
+            raise InputError(f"{train.name} has no examples. Give one row per example.")
+        train.private, train.tolerant = True, request.node
+        train, owners, user_ids = identified(train)
+    public = _public(request, train, test, owners, settled)
+    ids = None if train is None else train.ids
+    if request.node and train is not None and train.contents and owners is None and ids is None:
+        ids = digests(train.contents(train))
+    classes = request.source.classes
+    if request.targets in ("classes", "flags") and not isinstance(classes, int):
+        known = public.classes
+        for part in {id(part): part for part in (train, test, public) if part is not None}.values():
+            part.labels = _named(part.labels, part.classes or known)
+    schema = labels.describe(describe(public), request.targets, public, classes)
+
+    def converted(part: Part | None) -> tuple[Inputs, ndarray] | None:
+        if part is None:
+            return None
+        return convert(schema, part), labels.encode(schema, part)
+
+    scored, trained = converted(test), converted(train)
+    some = scored or trained
+    assert some is not None
+    x, text = some[0].x[:0], take(some[0].text, _NONE)
+    inputs, y = trained or (Inputs(x, text), some[1][:0])
+    test_inputs, y_test = scored or (Inputs(x, text), some[1][:0])
+    if y.shape[1:] != y_test.shape[1:]:
+        raise InputError(
+            f"A training label has the shape {y.shape[1:]}, but a test label {y_test.shape[1:]}. "
+            "Prepare both in the same way."
+        )
+    unusable = train.unusable if train is not None and train.unusable.any() else None
+    if unusable is not None and unusable.all() and not request.node:
+        raise InputError(
+            f"No training label is among the classes {schema.labels[:10]}. Label both sets in "
+            "the same way, or set data.classes."
+        )
+    return Dataset(
+        *(schema.kind, inputs.x, y, test_inputs.x, y_test),
+        *(owners, user_ids, unusable, inputs.text, test_inputs.text, schema, ids),
+    )
+
+
+def _public(
+    request: Request, train: Part | None, test: Part | None, owners: ndarray | None, settled: bool
+) -> Part:
+    if test is not None:
+        if not len(test):
+            raise InputError(f"{test.name} has no examples. Give one row per example.")
+        return test
+    if train is not None and request.node:
+        if settled:
+            return train.take(_NONE)
+        raise InputError(
+            "A node takes shapes, scales and classes from the public test set, never from its "
+            "users. Give it the server's test set as `test`, or for arrays the `classes`."
+        )
+    if train is not None and (share := request.source.validation):
+        return train.take(np.flatnonzero(held_out(len(train), owners, share)))
+    if train is not None and not request.need_test:
+        return train
+    raise InputError(
+        "There is no test set, from which shapes, scales and classes are taken. Add "
+        f"{'data.test=PATH' if request.train is None else 'test='}, or data.validation=0.1 to "
+        "treat a tenth of the training set as public."
+    )
+
+
+def _named(values: ndarray | None, names: list[str] | None) -> ndarray | None:
+    """Class numbers as the names that came with them, so that two sets' numbering may differ."""
+    if values is None or names is None or values.ndim != 1 or values.dtype.kind not in "iuO":
+        return values
+
+    def name(value: Any) -> Any:
+        if isinstance(value, list):
+            return list(map(name, value))
+        if type(value) is not int:
+            return value
+        return names[value] if 0 <= value < len(names) else None if value < 0 else f"#{value}"
+
+    return np.fromiter(map(name, values.tolist()), object, len(values))

@@ -1,0 +1,109 @@
+"""The names of classes, and how a label finds its class."""
+
+import logging
+import math
+import re
+from collections.abc import Iterable, Sequence
+from typing import Any
+
+import numpy as np
+from numpy import ndarray
+
+from fedsim.checks import whole
+from fedsim.errors import InputError
+
+MAX_CLASSES = 2**20
+MISSING, UNKNOWN = -2, -1  # in place of a class
+
+_log = logging.getLogger(__name__)
+_NUMBER = re.compile(r"[+-]?(?:\d{1,18}(?:\.\d*|,0{1,2})?|\.\d+)(?:e[+-]?\d{1,2})?", re.ASCII)
+
+
+def spelt(value: Any) -> str:
+    """A label as text. Empty where it is missing."""
+    if isinstance(value, bytes):
+        value = value.decode("utf-8", "replace")
+    if isinstance(value, float | np.floating):
+        return "" if math.isnan(value) else str(int(value) if value % 1 == 0 else value)
+    return "" if value is None else str(value).strip()
+
+
+def folded(name: str) -> str:
+    """The same for names that differ in case, spaces, a final full stop, or a number's form."""
+    key = "".join(name.casefold().split())
+    key = key.removesuffix(".") or key
+    if _NUMBER.fullmatch(key):
+        return str(int(key)) if key.lstrip("+-").isdigit() else spelt(float(key.replace(",", ".")))
+    return key
+
+
+def distinct(values: ndarray) -> tuple[list[str], ndarray]:
+    """The different labels as text, and the place of each value among them."""
+    if values.dtype.kind in "fiub":
+        found, places = np.unique(values, return_inverse=True)
+        return list(map(spelt, (found + 0 if found.dtype == bool else found).tolist())), places
+    seen: dict[str, int] = {}
+    each = (seen.setdefault(spelt(value), len(seen)) for value in values.tolist())
+    places = np.fromiter(each, np.int64, len(values))
+    return list(seen), places
+
+
+def stated(classes: Any) -> list[str] | None:
+    """The names that `data.classes` gives, if it is set."""
+    if classes is None:
+        return None
+    if isinstance(classes, str) or not isinstance(classes, Iterable):
+        return numbered(whole("data.classes, unless a list of names,", classes, 1, MAX_CLASSES))
+    names = list(map(spelt, classes))
+    if not names or "" in names or len(set(names)) < len(names):
+        raise InputError(f"data.classes must name each class once, not {names[:20]}.")
+    return names
+
+
+def numbered(count: int) -> list[str]:
+    return list(map(str, range(count)))
+
+
+def found_in(labels: Iterable[str], what: str) -> list[str]:
+    """The classes of the public set's labels. Whole numbers from 0 keep their numbers."""
+    spellings: dict[str, list[str]] = {}
+    for label in sorted(filter(None, labels)):
+        spellings.setdefault(folded(label), []).append(label)
+    if len(spellings) > MAX_CLASSES:
+        raise InputError(f"{what} has over {MAX_CLASSES:,} different labels. Check data.label.")
+    if spellings and all(map(_NUMBER.fullmatch, spellings)):
+        if fraction := next((key for key in spellings if float(key) % 1), None):
+            raise InputError(
+                f"{what} has the label {fraction}, which is no whole number. Use "
+                "task=regression, or list the classes in data.classes."
+            )
+        numbers = sorted(spellings, key=float)
+        top = float(numbers[-1])
+        return numbered(int(top) + 1) if float(numbers[0]) >= 0 and top < MAX_CLASSES else numbers
+    if alike := next((names for names in spellings.values() if len(names) > 1), None):
+        _log.warning(
+            "%s: the labels %s count as one class. To keep them apart, list all in data.classes.",
+            what,
+            " and ".join(map(repr, alike)),
+        )
+    names = [min(spellings[key], key=len) for key in sorted(spellings)]
+    if all(name.endswith(".") and name[:-1] for name in names):
+        return [name[:-1] for name in names]
+    return names
+
+
+def look_up(labels: Sequence[str], names: Sequence[str]) -> ndarray:
+    """The class of each label: by its name, else by a like name, else by its number."""
+    exact = {name: index for index, name in enumerate(names)}
+    if all(label in exact for label in labels):
+        return np.array([exact[label] for label in labels], np.int64)
+    alike: dict[str, int] = {}
+    for name, index in exact.items():
+        key = folded(name)
+        alike[key] = UNKNOWN if key in alike else index
+    if not any(map(_NUMBER.fullmatch, alike)):
+        alike |= {str(index): index for index in range(len(names))}
+    elif set(alike) == {"0", "1"}:
+        alike |= {"false": alike["0"], "true": alike["1"]}
+    exact[""] = MISSING
+    return np.array([exact.get(x, alike.get(folded(x), UNKNOWN)) for x in labels], np.int64)

@@ -1,6 +1,7 @@
 """The users' side: local training, clipping and the Flower ClientApp."""
 
 from fedsim.clients.app import PrivateClient, client_app
-from fedsim.clients.trainer import LocalTrainer, LocalTraining
+from fedsim.clients.local import LocalTraining
+from fedsim.clients.trainer import LocalTrainer
 
 __all__ = ["LocalTrainer", "LocalTraining", "PrivateClient", "client_app"]

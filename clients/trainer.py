@@ -1,28 +1,27 @@
 """Turns users' examples into their model updates."""
 
-import itertools
 import logging
 import math
 import threading
-import warnings
-from collections.abc import Callable, Iterator, Mapping
-from dataclasses import dataclass
+from collections.abc import Callable, Mapping
+from dataclasses import replace
 from typing import TypeVar
 
 import numpy as np
 import torch
-import torch.nn.functional as F
 from numpy import ndarray
 from torch import Tensor, nn
 
-from fedsim.checks import real, whole
-from fedsim.clients.per_layer import PerLayerGradients, chain
-from fedsim.clients.vectorised import VmapGradients
+from fedsim.clients.cores import one_core_each
+from fedsim.clients.gradients.base import Examples, Group
+from fedsim.clients.gradients.choice import MADE_UP, choose
+from fedsim.clients.local import LocalTraining
 from fedsim.data import Partition
+from fedsim.data.rows import Rows
 from fedsim.data.schema import Schema
 from fedsim.errors import InputError
 from fedsim.kernels import threads
-from fedsim.models.checks import check_model, dimension, has_finite_gradient, probe, trainable
+from fedsim.models.checks import check_model, dimension, probe, trainable
 from fedsim.randomness import PrivateRandomness
 from fedsim.tasks import Classification, Task
 
@@ -30,58 +29,24 @@ T = TypeVar("T")
 
 _BATCH_BYTES = 2**26
 _BATCH_USERS = 300
-_LEAST_SHARE = 32  # users that are worth a thread of their own
-_PASS_EXAMPLES = 1024
+_LEAST_SHARE = 32  # examples that are worth a thread of their own
 
 log = logging.getLogger(__name__)
 
 
-@dataclass(frozen=True)
-class LocalTraining:
-    """A user's SGD in one round: `steps`, or `epochs`, or by default a single step.
-
-    `batch_size=None` takes all of the user's examples. The update is the sum of the steps'
-    gradients, which is (start - end) / `lr`.
-    """
-
-    steps: int | None = None
-    epochs: int | None = None
-    batch_size: int | None = None
-    lr: float = 0.1
-    prox: float = 0.0
-
-    def __post_init__(self) -> None:
-        for name in ("steps", "epochs", "batch_size"):
-            if getattr(self, name) is not None:
-                whole(f"local.{name}", getattr(self, name), 1, 10**6)
-        real("local.lr", self.lr, 0, 1e30)
-        if self.steps and self.epochs:
-            raise InputError("Give local.steps or local.epochs, not both.")
-
-    def batches(self, examples: ndarray, order: np.random.Generator) -> Iterator[ndarray]:
-        size = min(self.batch_size or len(examples), len(examples))
-        per_epoch = math.ceil(len(examples) / size)
-        endless = (
-            shuffled[start : start + size]
-            for shuffled in map(order.permutation, itertools.repeat(examples))
-            for start in range(0, len(examples), size)
-        )
-        return itertools.islice(
-            endless, self.epochs * per_epoch if self.epochs else self.steps or 1
-        )
-
-
 class LocalTrainer:
-    """The users of one node, their examples, and a model to train by cross-entropy.
+    """The users of one node, their examples, and a model to train.
 
-    `x` is float32, or int64 for embeddings; `y` holds classes from 0. `users` gives each example's
-    user, counted from 0; by default each example is a user. The trainer overwrites `model`.
+    `x` holds floats, or whole numbers for embeddings. `y` holds the targets of `task`; by default,
+    classes from 0. `users` gives each example's user, counted from 0; by default each example is a
+    user. Whoever holds an `unusable` example, or a class that the model does not score, gets the
+    zero vector. No value in `x` or `y` can make the constructor fail. It overwrites `model`.
     """
 
     def __init__(
         self,
         model: nn.Module,
-        x: ndarray,
+        x: Rows,
         y: ndarray,
         *,
         users: ndarray | Partition | None = None,
@@ -90,133 +55,139 @@ class LocalTrainer:
         task: Task | None = None,
         unusable: ndarray | None = None,
     ) -> None:
-        x, y = np.asarray(x), np.asarray(y)
-        if y.shape != (len(x),) or y.dtype.kind not in "iu" or not len(y) or y.min() < 0:
-            raise InputError(f"y must be {len(x)} whole numbers from 0: the class of each example.")
-        self._x = x.astype(np.float32 if x.dtype.kind == "f" else np.int64, copy=False)
-        self._y = y.astype(np.int64, copy=False)
-        check_model(model, self._x, self._y, task or _classes(x, y))
+        x = x if isinstance(getattr(x, "dtype", None), np.dtype) else np.asarray(x)
+        y = np.asarray(y)
+        _check_arrays(x, y, task, unusable)
         self._partition = users if isinstance(users, Partition) else _grouped(users, len(x))
+        self._sizes = np.diff(self._partition.offsets)
         self._device, self._local = torch.device(device), local or LocalTraining()
-        self._model = model.to(self._device).train()
+        scores = math.prod(check_model(model, x, y, task or _classes(x, 1)))
+        task = task or _classes(x, scores)
+        self._model = model.to(self._device)
+        self._weights = trainable(model)
         self.dim, self.users = dimension(model), self._partition.users
         self.batch_users = max(1, min(_BATCH_USERS, _BATCH_BYTES // (4 * self.dim)))
         self._local_to_thread = threading.local()
-        self._batched = self._choose_path()
-        if not has_finite_gradient(self._model, probe(self._x, 1, self._device)):
-            log.warning(
-                "The model's gradient on a made-up example is not finite. Users send such "
-                "gradients as zero, so the model may learn nothing but noise."
-            )
+
+        faulty = np.zeros(len(y), bool) if unusable is None else np.asarray(unusable, bool)
+        if isinstance(task, Classification):
+            if (unknown := ((y < 0) | (y >= scores)) & ~faulty).any():
+                log.warning("Users with a label outside 0 to %d send zeros.", scores - 1)
+            faulty = faulty | unknown
+        so_far = np.concatenate([[0], np.cumsum(faulty[self._partition.examples])])
+        self._blank = np.diff(so_far[self._partition.offsets]) > 0
+
+        inputs, targets = probe(model, x, task, MADE_UP).numpy(), task.made_up(y, MADE_UP).numpy()
+        made_up = Examples(inputs, targets, (inputs[0], targets[0]), self._device)
+        self._examples = replace(made_up, x=x, y=y)
+        largest, single = int(self._sizes.max(initial=1)), bool((self._sizes == 1).all())
+        with torch.enable_grad():
+            self._path = choose(self._model, task, made_up, self._local, largest, single)
 
     @property
     def path(self) -> str:
-        """How gradients are computed: per_layer, vmap or loop."""
-        return self._batched.name if self._batched else "loop"
+        """How gradients are computed: per_layer, side_by_side, vmap or loop."""
+        return self._path.name
 
     @property
     def model(self) -> nn.Module:
         return self._model
 
-    def _choose_path(self) -> PerLayerGradients | VmapGradients | None:
-        one_step = (self._local.steps or self._local.epochs or 1) == 1
-        if not one_step or (np.diff(self._partition.offsets) != 1).any():
-            return None
-        if (layers := chain(self._model)) is not None:
-            return PerLayerGradients(self._model, layers)
-        count = min(2, self.batch_users)
-        labels = torch.zeros(count, dtype=torch.long, device=self._device)
-        try:
-            with warnings.catch_warnings(action="ignore"):
-                gradients = VmapGradients(self._model)
-                examples = probe(self._x, count, self._device)
-                gradients(examples, labels, PrivateRandomness.fresh(count), self._buffer(count))
-        except (RuntimeError, TypeError) as error:
-            cause = str(error).split(". ")[0]
-            log.info("This model runs one user at a time, which is slower. %s.", cause)
-            return None
-        return gradients
-
     def load(self, weights: Mapping[str, Tensor]) -> None:
-        self._model.load_state_dict(weights, strict=False)
-
-    def _buffer(self, rows: int) -> Tensor:
-        own = vars(self._local_to_thread)
-        if len(own.get("buffer", ())) < rows:
-            own["buffer"] = torch.empty(rows, self.dim, device=self._device)
-        return own["buffer"][:rows]
+        """Take a state dict, or a part of one. What it leaves out stays as it is."""
+        rest = {}
+        for name, value in weights.items():
+            if name in self._weights and self._weights[name].shape == value.shape:
+                self._weights[name].data.copy_(value)
+            else:
+                rest[name] = value
+        if rest:
+            self._model.load_state_dict(rest, strict=False)
 
     def in_batches(self, work: Callable[[slice], T], users: int) -> list[T]:
         """Call `work`, which may call `updates`, on slices of at most `batch_users`.
 
-        Where it is safe, each core takes whole batches from gradient to report. Their data then
-        stays in its cache, and torch's threads have nothing to wait for.
+        Where it is safe, each core takes whole batches from gradient to report.
         """
-        parallel = self.path == "per_layer" and self._device.type == "cpu"
-        cores = min(threads.count(), users // _LEAST_SHARE) if parallel else 1
-        step = math.ceil(users / max(cores, math.ceil(users / self.batch_users)))
-        if not parallel:
+        batches = math.ceil(users / self.batch_users)
+        if not self._path.parallel or self._device.type != "cpu":
+            step = math.ceil(users / batches)
             return [work(slice(start, start + step)) for start in range(0, users, step)]
-        caller, caller_threads, narrowed = threading.current_thread(), torch.get_num_threads(), []
-
-        def on_one_core(rows: slice) -> T:
-            if threading.current_thread() is not caller and torch.get_num_threads() != 1:
-                torch.set_num_threads(1)
-                narrowed.append(True)
-            return work(rows)
-
-        done = list(threads.each(on_one_core, users, step))
-        if narrowed:  # torch hands the latest setting to new threads
-            torch.set_num_threads(caller_threads)
-        return done
+        each = len(self._partition.examples) / self.users
+        cores = max(1, min(threads.count(), int(users * each) // _LEAST_SHARE))
+        if each > 1:  # long batches, so no core should wait for the last
+            batches = cores * math.ceil(batches / cores)
+        return one_core_each(work, users, math.ceil(users / max(cores, batches)))
 
     def updates(
         self, users: ndarray, streams: PrivateRandomness, *, strict: bool = False
     ) -> ndarray:
         """(n, dim) float32 for these users; the thread's next call overwrites it.
 
-        `streams` keys each user's dropout and shuffling. A user without examples gives zeros.
+        `streams` keys each user's dropout and shuffling. A user without examples gives zeros. So
+        does one whose training raises an exception, unless `strict` lets it through.
         """
-        out = self._buffer(len(users))
-        if self._batched:
-            examples = self._partition.examples[self._partition.offsets[users]]
-            self._batched(*self._examples(examples), streams, out)
-        else:
-            seeds = streams.seeds("local training").view(np.uint64)[:, 0].tolist()
-            with torch.random.fork_rng(devices=[]):
-                for user, seed, row in zip(users, seeds, out, strict=True):
-                    self._train(self._partition.of(user), seed, row)
+        own = vars(self._local_to_thread)
+        if "buffer" not in own or len(own["buffer"]) < len(users):
+            own["buffer"] = torch.empty(len(users), self.dim, device=self._device)
+        out = own["buffer"][: len(users)]
+        starts, sizes = self._partition.offsets[users], self._sizes[users]
+        held, blank = self._partition.examples, self._blank[users]
+        group = Group(self._examples, held, starts, sizes, blank, streams, self._local)
+        if len(holders := np.flatnonzero(sizes)):
+            with torch.enable_grad(), self._path.ready():
+                for part in self._path.split(group[holders]):
+                    (self._run if strict else self._run_guarded)(group, holders[part], out)
+        if len(silent := np.flatnonzero(blank | (sizes == 0))):
+            out[silent] = 0
         return out.cpu().numpy()
 
-    def _examples(self, indices: ndarray) -> tuple[Tensor, Tensor]:
-        x, y = torch.from_numpy(self._x[indices]), torch.from_numpy(self._y[indices])
-        return x.to(self._device), y.to(self._device)
+    def _run(self, group: Group, rows: ndarray, out: Tensor) -> None:
+        if (np.diff(rows) == 1).all():
+            self._path(group[rows], out[rows[0] : rows[-1] + 1])
+        else:
+            self._path(group[rows], updates := out.new_empty(len(rows), self.dim))
+            out[rows] = updates
 
-    def _train(self, examples: ndarray, seed: int, update: Tensor) -> None:
-        update.zero_()
-        if not len(examples):
+    def _run_guarded(self, group: Group, rows: ndarray, out: Tensor) -> None:
+        """`_run`, where a user who fails is marked blank and the others do not notice."""
+        if not self._failures(group, rows, out) or len(rows) == 1:
             return
-        (torch.default_generator if self._device.type == "cpu" else torch).manual_seed(seed)
-        weights = list(trainable(self._model).values())
-        sums = update.split([weight.numel() for weight in weights])
-        start: list[Tensor] = []
-        for step, batch in enumerate(self._local.batches(examples, np.random.default_rng(seed))):
-            if step:
-                start = start or [weight.detach().clone() for weight in weights]
-                for weight, first, total in zip(weights, start, sums, strict=True):
-                    torch.sub(first, total.view(first.shape), alpha=self._local.lr, out=weight.data)
-            for at in range(0, len(batch), _PASS_EXAMPLES):
-                x, y = self._examples(batch[at : at + _PASS_EXAMPLES])
-                loss = F.cross_entropy(self._model(x), y, reduction="sum") / len(batch)
-                gradients = torch.autograd.grad(loss, weights, materialize_grads=True)
-                for total, gradient in zip(sums, gradients, strict=True):
-                    total += gradient.to_dense().reshape(-1)
-        for weight, first in zip(weights, start, strict=False):
-            weight.data.copy_(first)
+        # The halves may have rounded otherwise than the whole group does.
+        try:
+            self._path(group[rows], updates := out.new_empty(len(rows), self.dim))
+        except Exception:
+            log.debug("The group fails again, so its parts' results stand.", exc_info=True)
+        else:
+            out[rows] = updates
+
+    def _failures(self, group: Group, rows: ndarray, out: Tensor) -> int:
+        """Run these users, by halves if need be. Returns how many of them fail alone."""
+        try:
+            self._run(group, rows, out)
+            return 0
+        except Exception as error:
+            if len(rows) == 1:
+                log.warning("A user sends zeros after %s: %s", type(error).__name__, error)
+                group.blank[rows] = True
+                return 1
+        return sum(self._failures(group, half, out) for half in np.array_split(rows, 2))
 
 
-def _classes(x: ndarray, y: ndarray) -> Task:
-    return Classification(Schema("arrays", list(x.shape[1:]), int(y.max()) + 1))
+def _check_arrays(x: Rows, y: ndarray, task: Task | None, unusable: ndarray | None) -> None:
+    if not x.shape or not len(x) or x.dtype.kind not in "fiub":
+        raise InputError(f"x must hold examples of numbers, not {x.dtype} of shape {x.shape}.")
+    if task is None or isinstance(task, Classification):
+        if y.shape != (len(x),) or y.dtype.kind not in "iu":
+            raise InputError(f"y must be {len(x)} whole numbers from 0: the class of each example.")
+    elif y.shape[:1] != (len(x),) or y.dtype.kind not in "fiub":
+        raise InputError(f"y must hold numbers for {len(x)} examples, not {y.dtype} {y.shape}.")
+    if unusable is not None and np.shape(unusable) != (len(x),):
+        raise InputError(f"unusable must be {len(x)} booleans: one for each example.")
+
+
+def _classes(x: Rows, count: int) -> Task:
+    return Classification(Schema("arrays", list(x.shape[1:]), count))
 
 
 def _grouped(users: ndarray | None, count: int) -> Partition:

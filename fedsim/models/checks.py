@@ -4,8 +4,12 @@ import torch
 from numpy import ndarray
 from torch import Tensor, nn
 
+from fedsim.data.rows import Rows
 from fedsim.errors import InputError
-from fedsim.tasks import Task
+from fedsim.models.state import State, foreign_randomness, seeded
+from fedsim.tasks import TASKS, Task
+
+_BatchNorm = nn.modules.batchnorm._BatchNorm
 
 
 def trainable(model: nn.Module) -> dict[str, nn.Parameter]:
@@ -17,39 +21,71 @@ def dimension(model: nn.Module) -> int:
     return sum(value.numel() for value in trainable(model).values())
 
 
-def probe(x: ndarray, count: int, device: torch.device | str = "cpu") -> Tensor:
-    """`count` made-up examples with the shape and type of those in `x`."""
-    like = torch.from_numpy(x[:0].copy())
-    shape = (count, *x.shape[1:])
-    if not like.is_floating_point():
-        return like.new_zeros(shape).to(device)
-    return torch.rand(shape, generator=torch.Generator().manual_seed(0)).to(device)
+def probe(model: nn.Module, x: Rows, task: Task, count: int) -> Tensor:
+    """`count` made-up examples with the shape and type of those in `x`, on the CPU."""
+    shape, generator = (count, *x.shape[1:]), torch.Generator().manual_seed(0)
+    if x.dtype.kind == "f":
+        return torch.rand(shape, generator=generator)
+    tables = (m for m in model.modules() if isinstance(m, nn.Embedding | nn.EmbeddingBag))
+    tokens = task.schema.tokens or min((table.num_embeddings for table in tables), default=2)
+    examples = torch.randint(tokens, shape, generator=generator)
+    examples.view(-1)[:1] = tokens - 1
+    return examples
 
 
-def check_model(model: object, x: ndarray, y: ndarray, task: Task) -> None:
-    """Refuse a model that does not fit the data, or that carries one user's data to another."""
+def check_model(model: object, x: Rows, y: ndarray, task: Task) -> tuple[int, ...]:
+    """Refuse a model that does not fit the data, or that carries one user's data to another.
+
+    Of `x` and `y`, only the types and a row's shape are used. Returns the shape of one example's
+    scores, and leaves the model in training mode, but for batch norm that was in eval mode.
+    """
     if not isinstance(model, nn.Module):
         raise InputError(f"The model must be a torch.nn.Module, not {type(model).__name__}.")
-    for name, module in model.named_modules():
-        if isinstance(module, nn.modules.batchnorm._BatchNorm):
-            raise InputError(
-                f"Layer {name!r} is batch norm, whose statistics leak between users. "
-                "Replace it with torch.nn.GroupNorm."
-            )
+    _start_training(model)
     device = next((value.device for value in model.parameters()), torch.device("cpu"))
-    classes = task.schema.outputs
-    model.train()
+    examples = probe(model, x, task, 4).to(device)
     if any(nn.parameter.is_lazy(value) for value in model.parameters()):
-        _check_output(model, probe(x, 2, device), classes)
-    before = {name: value.clone() for name, value in _state(model).items()}
-    for count in (1, 3):
-        _check_output(model, probe(x, count, device), classes)
-    for name, value in _state(model).items():
-        if name not in before or not torch.equal(value, before[name]):
+        with seeded(None, device):
+            _scores(model, examples[:2], task, y)
+    before, state, draws = _marks(model), State(model), foreign_randomness()
+    answers = []
+    for inputs in (examples[:1], examples[1:], examples[:1]):
+        try:
+            with seeded(0, device):
+                answers.append(_scores(model, inputs.clone(), task, y))
+            after = _marks(model) if len(answers) > 1 else before
+        finally:
+            state.restore()
+        if changed := [name for name in after if after[name] != before.get(name)]:
             raise InputError(
-                f"The model changes {name!r} as it runs, which would leak between users. Use "
+                f"The model changes {changed[0]!r} as it runs, which would leak between users. Use "
                 "layers without running state (GroupNorm, LayerNorm, Embedding without max_norm)."
             )
+    repeatable = not state.has_generator and draws == foreign_randomness()
+    if repeatable and not torch.allclose(answers[0], answers[2], 1e-4, 1e-6, equal_nan=True):
+        raise InputError(
+            "The model's answer to an example depends on earlier calls, which would leak between "
+            "users. Remove the running value that it keeps in a global or a class attribute."
+        )
+    _check_types(model)
+    return tuple(answers[1].shape[1:])
+
+
+def _start_training(model: nn.Module) -> None:
+    norms = {name: layer for name, layer in model.named_modules() if isinstance(layer, _BatchNorm)}
+    fixed = [layer for layer in norms.values() if not layer.training]
+    model.train()
+    for layer in fixed:
+        layer.eval()
+    for name, layer in norms.items():
+        if layer.training or layer.running_mean is None:
+            raise InputError(
+                f"Layer {name!r} is batch norm, whose statistics leak between users. Replace it "
+                "with torch.nn.GroupNorm, or freeze its running statistics by calling its eval()."
+            )
+
+
+def _check_types(model: nn.Module) -> None:
     for name, value in model.state_dict().items():
         if not isinstance(value, Tensor) or value.dtype == torch.bfloat16:
             raise InputError(f"Flower cannot send the model's {name!r}. Make it a float32 tensor.")
@@ -60,29 +96,59 @@ def check_model(model: object, x: ndarray, y: ndarray, task: Task) -> None:
             raise InputError(f"Parameter {name!r} is {parameter.dtype}. Call model.float().")
 
 
-def has_finite_gradient(model: nn.Module, inputs: Tensor) -> bool:
-    weights = list(trainable(model).values())
-    gradients = torch.autograd.grad(model(inputs).sum(), weights, materialize_grads=True)
-    return all(gradient.to_dense().isfinite().all() for gradient in gradients)
+def _marks(model: nn.Module) -> dict[str, tuple[int, int]]:
+    """A checksum of each parameter and buffer, which needs no copy of a large model."""
+    marks = {}
+    for name, value in (*model.named_parameters(), *model.named_buffers()):
+        data = value.detach().to_dense().reshape(-1).contiguous()
+        words = data.view(torch.uint8 if data.element_size() % 4 else torch.int32)
+        # Training restores all but frozen parameters, so those may not even be written to.
+        frozen = isinstance(value, nn.Parameter) and not value.requires_grad
+        marks[name] = int(words.sum(dtype=torch.int32)), value._version if frozen else 0
+    return marks
 
 
-def _state(model: nn.Module) -> dict[str, Tensor]:
-    return {n: v.detach() for n, v in (*model.named_parameters(), *model.named_buffers())}
-
-
-def _check_output(model: nn.Module, inputs: Tensor, classes: int) -> None:
-    described = f"a batch of shape {tuple(inputs.shape)} and type {inputs.dtype}"
+def _scores(model: nn.Module, inputs: Tensor, task: Task, y: ndarray) -> Tensor:
+    count, described = (
+        len(inputs),
+        f"a batch of shape {tuple(inputs.shape)} and type {inputs.dtype}",
+    )
     try:
         with torch.no_grad():
             scores = model(inputs)
     except Exception as error:
+        tokens = task.schema.tokens
+        cure = f"Make it take tokens from 0 to {tokens - 1:,}" if tokens else "Make it fit the data"
         raise InputError(
             f"The model fails on {described}: {type(error).__name__}: {error}. "
-            "Make it fit the data, or use model=mlp with float inputs."
+            f"{cure}, or use a built-in model."
         ) from error
-    shape = tuple(scores.shape) if isinstance(scores, Tensor) else ()
-    if len(shape) != 2 or shape[0] != len(inputs) or shape[1] < classes:
+    shape = tuple(scores.shape) if isinstance(scores, Tensor) else None
+    whole = shape is not None and shape[:1] == (count,)
+    # `squeeze` drops a batch of one.
+    if shape is None or not (task.fits(shape[1:]) if whole else count == 1 and task.fits(shape)):
+        wanted = task.shape()
+        each = ": one score for each class" if getattr(task, "targets", "") == "classes" else ""
+        form = f"of shape {(count, *wanted)}{each}" if wanted else "with a row for each example"
         raise InputError(
-            f"On {described} the model gives {shape or type(scores).__name__}. It must give a "
-            f"tensor of shape ({len(inputs)}, {classes}): one score for each class."
+            f"On {described} the model gives {type(scores).__name__ if shape is None else shape}. "
+            f"It must give a tensor {form}."
         )
+    if type(task) not in TASKS.values():
+        _check_loss(task, scores, task.made_up(y, count).to(scores.device))
+    return scores
+
+
+def _check_loss(task: Task, scores: Tensor, targets: Tensor) -> None:
+    count, shape = len(targets), tuple(scores.shape)
+    try:
+        with torch.no_grad():
+            losses = task.loss(scores, targets)
+    except Exception as error:
+        raise InputError(
+            f"The loss fails on scores of shape {shape} and made-up targets of shape "
+            f"{tuple(targets.shape)} and type {targets.dtype}: {type(error).__name__}: {error}. "
+            "Make the model, the targets and the loss fit each other."
+        ) from error
+    if not isinstance(losses, Tensor) or losses.shape != (count,):
+        raise InputError(f"The task's loss must give one value for each of {count} examples.")

@@ -175,7 +175,7 @@ def test_local_epochs_visit_each_example_once_each():
         (nn.Sequential(nn.Linear(5, 3), nn.BatchNorm1d(3)), (5,), "GroupNorm"),
         (nn.Sequential(nn.Embedding(7, 4, max_norm=0.01), nn.Flatten()), "tokens", "leak"),
         (nn.Linear(4, 3), (5,), "fails on a batch"),
-        (nn.Linear(5, 2), (5,), "one score for each class"),
+        (nn.Sequential(nn.Linear(5, 6), nn.Unflatten(1, (2, 3))), (5,), "one score for each class"),
         (nn.Linear(5, 3).requires_grad_(False), (5,), "nothing to train"),
     ],
 )

@@ -15,9 +15,10 @@ import torch.nn.functional as F
 from numpy import ndarray
 from torch import Tensor, nn
 
+from fedsim.clients.gradients.base import Group, Path
 from fedsim.kernels.convolution import weight_gradients
 from fedsim.models.checks import trainable
-from fedsim.randomness import PrivateRandomness
+from fedsim.tasks import Task
 
 _SEPARATE = {
     nn.AdaptiveAvgPool2d, nn.AdaptiveMaxPool2d, nn.AvgPool2d, nn.Dropout, nn.ELU, nn.GELU,
@@ -45,19 +46,23 @@ def chain(module: nn.Module) -> list[nn.Module] | None:
     return [module] if type(module) is nn.Linear or type(module) in _SEPARATE else None
 
 
-class PerLayerGradients:
+class PerLayerGradients(Path):
     name = "per_layer"
+    parallel = True
 
-    def __init__(self, model: nn.Module, layers: list[nn.Module]) -> None:
-        self._layers = layers
+    def __init__(self, model: nn.Module, layers: list[nn.Module], task: Task) -> None:
+        self._layers, self._task = layers, task
         self._columns: dict[nn.Parameter, slice] = {}
         start = 0
         for parameter in trainable(model).values():
             self._columns[parameter] = slice(start, start + parameter.numel())
             start += parameter.numel()
 
-    def __call__(self, x: Tensor, y: Tensor, streams: PrivateRandomness, out: Tensor) -> None:
-        """Write the gradient of each example's loss to its row of `out`."""
+    def split(self, users: Group) -> list[ndarray]:
+        return [np.arange(len(users))]
+
+    def __call__(self, users: Group, out: Tensor) -> None:
+        (x, y), streams = users.examples[users.firsts()], users.streams
         taps = []
         for position, layer in enumerate(self._layers):
             if isinstance(layer, nn.Dropout):
@@ -71,7 +76,7 @@ class PerLayerGradients:
             if any(parameter in self._columns for parameter in layer.parameters()):
                 taps.append((layer, x.detach(), result))
             x = result
-        loss = F.cross_entropy(x, y, reduction="sum")
+        loss = self._task.loss(x, y).sum()
         slopes = torch.autograd.grad(loss, [result for _, _, result in taps])
         written: set[nn.Parameter] = set()
         for (layer, inputs, _), slope in zip(taps, slopes, strict=True):

@@ -1,0 +1,38 @@
+"""Per-example gradients of any deterministic model, through `torch.func.vmap`."""
+
+import numpy as np
+import torch
+from numpy import ndarray
+from torch import Tensor, nn
+
+from fedsim.clients.gradients.base import Group, Path, runs
+from fedsim.models.checks import trainable
+from fedsim.models.state import State
+from fedsim.tasks import Task
+
+
+class Vectorised(Path):
+    """The model sees a batch of one example, so examples cannot mix whatever it does."""
+
+    name = "vmap"
+
+    def __init__(self, model: nn.Module, task: Task, most: int) -> None:
+        self._model, self._task, self._most = model, task, most
+
+    def split(self, users: Group) -> list[ndarray]:
+        return runs(np.arange(len(users)), self._most)
+
+    def __call__(self, users: Group, out: Tensor) -> None:
+        weights = {name: value.detach() for name, value in trainable(self._model).items()}
+
+        def loss(weights: dict[str, Tensor], example: Tensor, label: Tensor) -> Tensor:
+            scores = torch.func.functional_call(self._model, weights, (example[None],))
+            return self._task.loss(scores, label[None])[0]
+
+        x, y = users.examples[users.firsts()]
+        state = State(self._model)
+        try:
+            gradients = torch.func.vmap(torch.func.grad(loss), in_dims=(None, 0, 0))(weights, x, y)
+        finally:  # `functional_call` itself leaves its own tensors in a reused layer
+            state.restore()
+        torch.cat([gradients[name].reshape(len(x), -1) for name in weights], dim=1, out=out)

@@ -36,29 +36,29 @@ def cached(
     with ExitStack() as stack:
         try:
             folder.mkdir(mode=0o700, parents=True, exist_ok=True)
-            stack.enter_context(_lock(path))
+            stack.enter_context(lock(path))
         except (OSError, NotImplementedError) as error:
             # Files appear whole, so a folder that is only readable still serves them.
             if (array := _read(path, shape)) is not None:
                 return array
-            _unwritable(folder, error)
+            unwritable(folder, error)
             return compute()
         if (array := _read(path, shape)) is None:
             array = compute()
             try:
                 _write(path, array)
             except OSError as error:
-                _unwritable(folder, error)
+                unwritable(folder, error)
         return array
 
 
-def _lock(path: Path) -> AbstractContextManager[object]:
-    lock = FileLock(path.with_suffix(".lock"), mode=0o600)
+def lock(path: Path) -> AbstractContextManager[object]:
+    held = FileLock(path.with_suffix(".lock"), mode=0o600)
     try:
-        return lock.acquire(timeout=1)
+        return held.acquire(timeout=1)
     except Timeout:
         _log.warning("Waiting for another process, which is working on %s.", path)
-        return lock.acquire()
+        return held.acquire()
 
 
 def _header(shape: tuple[int, ...]) -> bytes:
@@ -96,7 +96,7 @@ def _write(path: Path, array: np.ndarray) -> None:
         file.writelines([_header(array.shape), numbers, hashlib.sha256(numbers).digest()])
 
 
-def _unwritable(folder: Path, error: Exception) -> None:
+def unwritable(folder: Path, error: Exception) -> None:
     _log.warning(
         "Cannot write to the cache %s (%s), so the next run will compute the features again. "
         "Make the folder writable, or free some space.",

@@ -1,4 +1,4 @@
-"""The fixed features of `model=scatter_linear`.
+"""The fixed features of `encoder=scattering`.
 
 Each row depends on its own image and on constants alone, never on another user's data. A user
 could compute it on their device, so it costs no privacy.
@@ -6,7 +6,6 @@ could compute it on their device, so it costs no privacy.
 
 import hashlib
 import math
-import sys
 from collections.abc import Callable
 from dataclasses import dataclass, fields
 from functools import partial
@@ -17,23 +16,23 @@ import numpy as np
 import torch
 from torch import Tensor
 from torch.nn import functional
-from tqdm import tqdm
 
 from fedsim.errors import InputError, unknown
 from fedsim.limits import require_memory
 from fedsim.models import whitening
 from fedsim.models.cache import cached
+from fedsim.models.progress import progress_bar
 from fedsim.models.scattering import Scattering, output_shape
 
 GROUPS = 27
 
 _PIXELS_PER_BATCH = 256 * 28 * 28
-_NORMS = (1e-6, 1e6)
+NORMS = (1e-6, 1e6)
 _TINY = 1e-12
 
 
 @dataclass(frozen=True)
-class _Options:
+class Options:
     deskew: bool = False
     components: int | None = None
     norm: float | None = None
@@ -47,9 +46,9 @@ class _Options:
                 f"model.features.components must be a whole number from 1 to {most}, or null for "
                 f"no whitening, not {self.components!r}."
             )
-        if not _none_or_within(self.norm, (int, float), *_NORMS):
+        if not _none_or_within(self.norm, (int, float), *NORMS):
             raise InputError(
-                f"model.features.norm must be a number from {_NORMS[0]:g} to {_NORMS[1]:g}, or "
+                f"model.features.norm must be a number from {NORMS[0]:g} to {NORMS[1]:g}, or "
                 f"null for no rescaling, not {self.norm!r}."
             )
 
@@ -64,12 +63,16 @@ def scattering_features(images: np.ndarray, *, cache: Path, **options: Any) -> n
     components: whiten with statistics of synthetic strokes, and keep this many features a channel.
     norm: rescale each row to this Euclidean length.
     """
-    names = [field.name for field in fields(_Options)]
+    names = [field.name for field in fields(Options)]
     for name in options:
         if name not in names:
             raise unknown("feature option", name, names)
-    chosen = _Options(**options)
-    images = _checked(images)
+    return scatter(images, Options(**options), cache, keep=True)
+
+
+def scatter(images: np.ndarray, chosen: Options, cache: Path, *, keep: bool) -> np.ndarray:
+    """Without `keep`, nothing that derives from the images is written to `cache`."""
+    images = checked_images(images)
     count, channels, height, width = images.shape
     coefficients = math.prod(output_shape(channels, height, width))
     size = channels * whitening.MAX_COMPONENTS if chosen.components else coefficients
@@ -91,7 +94,7 @@ def scattering_features(images: np.ndarray, *, cache: Path, **options: Any) -> n
     # Components are chosen and rows rescaled afterwards, so that a sweep shares one file.
     digest = hashlib.sha256(images.data).hexdigest()
     key = [digest, images.shape, chosen.deskew, bool(chosen.components)]
-    features = cached(cache, "features", key, (count, size), compute)
+    features = cached(cache, "features", key, (count, size), compute) if keep else compute()
     if chosen.components:
         kept = features.reshape(count, channels, -1)[:, :, : chosen.components]
         features = kept.copy().reshape(count, -1)
@@ -118,7 +121,7 @@ def deskew(images: Tensor) -> Tensor:
     return functional.grid_sample(images, grid, mode="bicubic", align_corners=False)
 
 
-def _coefficients(scattering: Scattering, options: _Options, images: Tensor) -> Tensor:
+def _coefficients(scattering: Scattering, options: Options, images: Tensor) -> Tensor:
     if options.deskew or options.components:
         # Both take ink on a background of zero, however the data set was standardised.
         images = images - images.amin((1, 2, 3), keepdim=True)
@@ -134,7 +137,7 @@ def _whitened(transform: Callable[[Tensor], Tensor], affine: Tensor, images: Ten
 
 
 def _whitening(
-    transform: Callable[[Tensor], Tensor], height: int, width: int, options: _Options, cache: Path
+    transform: Callable[[Tensor], Tensor], height: int, width: int, options: Options, cache: Path
 ) -> Tensor:
     """The affine map from one channel's coefficients to all its components."""
     size, most = math.prod(output_shape(1, height, width)), whitening.MAX_COMPONENTS
@@ -158,15 +161,7 @@ def _in_batches(
 ) -> np.ndarray:
     features = np.empty((len(images), size), np.float32)
     batch = max(1, _PIXELS_PER_BATCH // images[0].size)
-    terminal = sys.stderr.isatty()
-    with tqdm(
-        desc=title,
-        total=len(images),
-        unit=" images",
-        file=sys.stderr if terminal else _Lines(),
-        mininterval=0.1 if terminal else 10,
-        ncols=None if terminal else 0,
-    ) as progress:
+    with progress_bar(title, len(images), "images") as progress:
         for start in range(0, len(images), batch):
             rows = transform(torch.tensor(images[start : start + batch])).numpy()
             features[start : start + batch] = rows
@@ -174,15 +169,7 @@ def _in_batches(
     return features
 
 
-class _Lines:
-    """Turns a progress bar's redrawing into whole lines, for a log file."""
-
-    def write(self, text: str) -> None:
-        if line := text.strip():
-            print(line, file=sys.stderr, flush=True)
-
-
-def _checked(images: np.ndarray) -> np.ndarray:
+def checked_images(images: np.ndarray) -> np.ndarray:
     images = np.asarray(images)
     if images.ndim not in (3, 4) or images.dtype.kind not in "buif":
         raise InputError(

@@ -1,0 +1,3 @@
+name: cnn
+_target_: null
+width: 16

@@ -1,0 +1,14 @@
+"""Frozen encoders, by name."""
+
+from collections.abc import Callable
+
+from fedsim.models.encoders.base import Encoder, Request
+from fedsim.models.encoders.pretrained import PretrainedEncoder
+from fedsim.models.encoders.wavelets import ScatteringEncoder
+
+# Any other name is a model on the Hugging Face hub, or a folder.
+BUILT_IN_ENCODERS: dict[str, Callable[[Request], Encoder]] = {"scattering": ScatteringEncoder}
+
+
+def open_encoder(request: Request) -> Encoder:
+    return BUILT_IN_ENCODERS.get(request.name, PretrainedEncoder)(request)

@@ -1,0 +1,112 @@
+"""Pretrained models of text, through sentence-transformers."""
+
+import hashlib
+from collections.abc import Iterator
+
+import numpy as np
+import torch
+from numpy import ndarray
+from torch import Tensor
+
+from fedsim.errors import InputError
+from fedsim.models.hub import SAFE, Pretrained, quiet, require_extra
+
+MAX_CHARACTERS = 2**15  # of a text; far more than a model's tokens cover
+
+_TOKENS_PER_BATCH = 384
+_TEXTS_PER_COUNT = 1000
+
+
+class Texts:
+    """Any values as strings that a tokenizer accepts."""
+
+    unit = "texts"
+
+    def __init__(self, texts: ndarray) -> None:
+        self._texts = [
+            text[:MAX_CHARACTERS].encode(errors="replace").decode() if isinstance(text, str) else ""
+            for text in texts
+        ]
+
+    def __getitem__(self, rows: ndarray) -> list[str]:
+        return [self._texts[row] for row in rows]
+
+    def digests(self) -> list[bytes]:
+        return [hashlib.sha256(text.encode()).digest() for text in self._texts]
+
+    def blank(self) -> "Texts":
+        return Texts(np.array(["a"], object))
+
+
+def has_tokenizer(files: Pretrained) -> bool:
+    kinds = ("tokenizer*.json", "vocab.*", "*.model")
+    return any(path for kind in kinds for path in files.folder.glob(kind))
+
+
+class TextNetwork:
+    """With the model's own pooling and prompt, or else the library's default pooling."""
+
+    def __init__(self, files: Pretrained, length: int | None, device: str) -> None:
+        require_extra(files.said, "sentence_transformers")
+        if not has_tokenizer(files):
+            raise InputError(
+                f"{files.said} has no tokenizer, so it cannot encode text. Choose a model of "
+                "text, such as sentence-transformers/all-MiniLM-L6-v2."
+            )
+        _check_modules(files)
+        from sentence_transformers import SentenceTransformer
+
+        with quiet(), files.loading("encode text"):
+            self._model = SentenceTransformer(
+                str(files.folder),
+                device=device,
+                local_files_only=True,
+                trust_remote_code=False,
+                model_kwargs={**SAFE, "dtype": torch.float32},
+            ).eval()
+            most = min(self._model.max_seq_length or 512, MAX_CHARACTERS)
+            self._model.max_seq_length = self._length = min(length or most, most)
+            self._tokenizer = self._model.tokenizer
+            if getattr(self._tokenizer, "pad_token", "") is None:
+                self._tokenizer.pad_token = self._tokenizer.eos_token
+            self._width = self._encoded(["a"]).shape[1]
+
+    def batches(self, texts: Texts, rows: ndarray) -> Iterator[tuple[ndarray, int]]:
+        """Rows of equally many tokens, which need no padding, and the size of such a batch."""
+        lengths = np.array(
+            [
+                count
+                for start in range(0, len(rows), _TEXTS_PER_COUNT)
+                for count in self._counts(texts[rows[start : start + _TEXTS_PER_COUNT]])
+            ]
+        )
+        for length in np.unique(lengths):
+            alike, size = rows[lengths == length], max(1, _TOKENS_PER_BATCH // max(length, 8))
+            for start in range(0, len(alike), size):
+                yield alike[start : start + size], size
+
+    def __call__(self, texts: list[str]) -> Tensor:
+        if not self._counts(texts[:1])[0]:  # an empty text, where no token is added to it
+            return torch.zeros(len(texts), self._width)
+        return self._encoded(texts)
+
+    def _encoded(self, texts: list[str]) -> Tensor:
+        return self._model.encode(
+            texts, batch_size=len(texts), convert_to_tensor=True, show_progress_bar=False
+        )
+
+    def _counts(self, texts: list[str]) -> list[int]:
+        ids = self._tokenizer(texts, truncation=True, max_length=self._length)["input_ids"]
+        return list(map(len, ids))
+
+
+def _check_modules(files: Pretrained) -> None:
+    """The library imports what modules.json names, and unpickles a layer that is saved so."""
+    for module in files.json("modules.json") or []:
+        part = files.folder / str(module.get("path", ""))
+        pickled = any(part.rglob("*.bin")) and not any(part.glob("model*.safetensors"))
+        if pickled or not str(module.get("type")).startswith("sentence_transformers."):
+            raise InputError(
+                f"{files.said} has a layer, {module.get('type')}, with pickled weights or code of "
+                "its own, and fedsim loads neither. Choose another model."
+            )

@@ -1,0 +1,194 @@
+"""Hugging Face models as the network that is trained, whole or through LoRA."""
+
+import sys
+import warnings
+from pathlib import Path
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+from fedsim.checks import whole
+from fedsim.data.schema import Schema
+from fedsim.errors import InputError
+from fedsim.models.encoders.images import any_size
+from fedsim.models.hub import SAFE, Pretrained, quiet, require_extra
+from fedsim.models.sequences import scores_each_place
+
+PADDING = -1  # in `x`, after the end of a text
+
+ADAPTER_FOLDER = "adapter"
+
+
+class Scores(nn.Module):
+    """A transformers or peft model as a map from one tensor to one tensor.
+
+    Batch norm keeps its pretrained statistics, which would otherwise leak between users.
+    """
+
+    def __init__(self, model: Any) -> None:
+        super().__init__()
+        self.model = model
+        core = _core(model)
+        self._input = core.main_input_name
+        self._causal = core.can_generate() and not core.config.is_encoder_decoder
+        self._options: dict[str, Any] = any_size(core.forward)
+        if self._causal:
+            self._options["use_cache"] = False
+        self.train(model.training)
+
+    def train(self, mode: bool = True) -> "Scores":
+        super().train(mode)
+        for module in self.modules():
+            if isinstance(module, nn.modules.batchnorm._BatchNorm):
+                module.eval()
+        return self
+
+    def forward(self, x: Tensor) -> Tensor:
+        inputs = {self._input: x}
+        if self._input == "input_ids" and not self._causal:
+            padding = self.model.config.pad_token_id
+            real = x != PADDING
+            if padding is not None:
+                real &= x != padding
+            real[:, 0] = True
+            # The work then follows the length of the text, not the longest allowed.
+            used = int(real.any(dim=0).nonzero().max()) + 1
+            ids = torch.where(x == PADDING, padding or 0, x)
+            inputs = {"input_ids": ids[:, :used], "attention_mask": real[:, :used].long()}
+        output = self.model(**inputs, **self._options, return_dict=True)
+        if output.get("logits") is None:
+            raise InputError(
+                f"{type(_core(self.model)).__name__} gives no logits. Load it with a head, as "
+                "AutoModelForSequenceClassification does, or use it as encoder=FOLDER."
+            )
+        return output.logits
+
+
+def count(name: str | None = None, lora: int | None = None) -> int:
+    return Pretrained("model.name", name).parameters()
+
+
+def build(schema: Schema, /, name: str | None = None, lora: int | None = None) -> nn.Module:
+    """The model with the head that the data needs. With `lora`, all but a new head is frozen."""
+    files = Pretrained("model.name", name)
+    if lora is not None:
+        whole("model.lora", lora, 1, 1024)
+        require_extra("model.lora", "peft")
+    import transformers
+
+    head: dict[str, Any] = {"num_labels": schema.outputs, "ignore_mismatched_sizes": True}
+    if len(set(schema.labels)) == schema.outputs:
+        head["id2label"] = dict(enumerate(schema.labels))
+        head["label2id"] = {label: index for index, label in enumerate(schema.labels)}
+    kind: Any
+    if scores_each_place(schema):
+        kind, task, head = transformers.AutoModelForCausalLM, "CAUSAL_LM", {}
+    elif len(schema.shape) == 1:
+        kind, task = transformers.AutoModelForSequenceClassification, "SEQ_CLS"
+    else:
+        kind, task = transformers.AutoModelForImageClassification, None
+    with quiet(), files.loading(f"be loaded by {kind.__name__}"):
+        model, found = kind.from_pretrained(
+            files.folder, dtype=torch.float32, output_loading_info=True, **head, **SAFE
+        )
+    model.name_or_path = model.config.name_or_path = files.name
+    if task:
+        _check_tokens(model, schema, files.said)
+    if task == "CAUSAL_LM":
+        _check_causal(model, files.said)
+    if task == "SEQ_CLS" and model.config.pad_token_id is None:
+        model.config.pad_token_id = schema.details.get("padding")
+    if lora is not None:
+        new = {*found["missing_keys"], *(key for key, *_ in found["mismatched_keys"])}
+        with files.loading("take LoRA"):
+            model = _with_lora(model, lora, task, new)
+    return Scores(model)
+
+
+def _check_tokens(model: Any, schema: Schema, said: str) -> None:
+    known = model.get_input_embeddings().num_embeddings
+    if (schema.tokens or 0) > known:
+        raise InputError(
+            f"The data has {schema.tokens:,} kinds of token, and {said} knows {known:,}. Leave out "
+            "data.tokenizer, so that the model's own is used."
+        )
+    if schema.shape[0] > (places := getattr(model.config, "max_position_embeddings", 2**62)) > 0:
+        raise InputError(f"{said} reads at most {places:,} tokens. Set data.length={places}.")
+
+
+def _check_causal(model: Any, said: str) -> None:
+    """transformers gives BERT a language-model head too, and it then sees the answers."""
+    with torch.no_grad():
+        first, second = model.eval()(input_ids=torch.tensor([[1, 2], [1, 3]])).logits[:, 0]
+    if (first - second).abs().max() > 1e-5 * first.abs().max():
+        raise InputError(
+            f"{said} sees later tokens, so it cannot learn to predict them. Choose a causal "
+            "language model, such as distilbert/distilgpt2."
+        )
+
+
+def _with_lora(model: Any, rank: int, task: str | None, new: set[str]) -> Any:
+    import peft
+
+    # Layers that the checkpoint lacks are random, so they must train, and be in the adapter.
+    trained = {key.rpartition(".")[0] for key in new} - {""}
+    if task is None:
+        trained = {name for name in trained if not name.startswith("classifier.")} | {"classifier"}
+    usual = peft.utils.TRANSFORMERS_MODELS_TO_LORA_TARGET_MODULES_MAPPING
+    layers = None if model.config.model_type in usual else _plain_layers(model, trained)
+    config = peft.LoraConfig(
+        r=rank,
+        lora_alpha=rank,
+        task_type=task,
+        target_modules=layers,
+        modules_to_save=sorted(trained) or None,
+    )
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "fan_in_fan_out")  # which peft then sets itself
+        return peft.get_peft_model(model, config)
+
+
+def _plain_layers(model: Any, trained: set[str]) -> list[str]:
+    body = set(model.base_model.modules())
+    return [
+        name
+        for name, layer in model.named_modules()
+        if layer in body and name not in trained
+        if type(layer) is nn.Linear or (type(layer) is nn.Conv2d and layer.groups == 1)
+    ]
+
+
+def _is(model: object, library: str, kind: str) -> bool:
+    """No object can be of a library that is not loaded."""
+    ours = any(base.__module__.startswith(f"{library}.") for base in type(model).__mro__)
+    return ours and isinstance(model, getattr(sys.modules[library], kind))
+
+
+def _core(model: Any) -> Any:
+    return model.get_base_model() if _is(model, "peft", "PeftModel") else model
+
+
+def adapt(model: nn.Module) -> nn.Module:
+    """A transformers or peft model in the form that fedsim trains. Any other as it is."""
+    return Scores(model) if _is(_core(model), "transformers", "PreTrainedModel") else model
+
+
+def unwrap(model: nn.Module) -> nn.Module:
+    return model.model if isinstance(model, Scores) else model
+
+
+def node_for(model: nn.Module) -> dict[str, Any]:
+    """The model node from which `plan` finds a caller's model's tokenizer or image processor."""
+    core = _core(unwrap(model))
+    if not _is(core, "transformers", "PreTrainedModel"):
+        return {}
+    return {"kind": "hf", "name": core.name_or_path or "", "given": True}
+
+
+def save_extras(model: nn.Module, folder: Path) -> None:
+    """Write a LoRA adapter, if the model has one, where `peft` can load it."""
+    if _is(inner := unwrap(model), "peft", "PeftModel"):
+        # Left to decide on the embeddings, peft would ask the hub.
+        save: Any = inner.save_pretrained
+        save(str(folder / ADAPTER_FOLDER), safe_serialization=True, save_embedding_layers=False)

@@ -1,0 +1,136 @@
+"""The tokens or pixels that a Hugging Face model expects."""
+
+import logging
+from dataclasses import replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from numpy import ndarray
+
+from fedsim.checks import whole
+from fedsim.data.rows import Rows
+from fedsim.data.schema import Schema
+from fedsim.data.source import Source
+from fedsim.errors import InputError
+from fedsim.limits import require_memory
+from fedsim.models.encoders.base import Encoder, Request
+from fedsim.models.encoders.images import Pixels, Preprocess, hf_preprocess
+from fedsim.models.encoders.texts import Texts, has_tokenizer
+from fedsim.models.hf import PADDING
+from fedsim.models.hub import Pretrained, quiet
+
+LENGTH = 128  # tokens, unless `data.length` or the model says fewer
+
+_TEXTS_PER_BATCH = 1000
+
+log = logging.getLogger(__name__)
+
+
+class ModelInputs(Encoder):
+    """`given` says that the model is the caller's own object, which may have no files."""
+
+    def __init__(self, request: Request, given: bool = False) -> None:
+        super().__init__(request)
+        request.only(())
+        self._given, self.raw = given, request.targets != "tokens"
+        if not given:
+            self._files.check()
+
+    @cached_property
+    def _files(self) -> Pretrained:
+        request = self.request
+        if self._given and not (request.name or request.tokenizer):
+            raise InputError(
+                "This model was not loaded by name, so its tokenizer is unknown. Name it in "
+                'data={"tokenizer": NAME_OR_FOLDER}, or pass token ids.'
+            )
+        return Pretrained("model.name", request.name or request.tokenizer, request.pinned)
+
+    def identity(self) -> dict[str, Any]:
+        return {} if self._given else self._files.identity()
+
+    def source(self, source: Source) -> Source:
+        if self.raw:
+            return replace(source, length=None, tokenizer=None) if source.text else source
+        if source.tokenizer or not self.request.name or not (source.name == "text" or source.text):
+            return source
+        if self._files.local and not has_tokenizer(self._files):
+            log.warning("%s has no tokenizer, so bytes are the tokens.", self._files.said)
+            return source
+        return replace(source, tokenizer=self._files.name)
+
+    @cached_property
+    def _tokenizer(self) -> Any:
+        files = self._files
+        if self.request.tokenizer:
+            files = Pretrained("data.tokenizer", self.request.tokenizer)
+        if files.local and not has_tokenizer(files):
+            raise InputError(f"{files.said} has no tokenizer. Name one in data.tokenizer.")
+        from transformers import AutoTokenizer
+
+        with quiet(), files.loading("read text"):
+            place = files.name if self._given or self.request.tokenizer else files.folder
+            return AutoTokenizer.from_pretrained(place, trust_remote_code=False)
+
+    @cached_property
+    def _preprocess(self) -> Preprocess:
+        with self._files.loading("read images"):
+            return hf_preprocess(self._files, self.request.size)
+
+    def _reads_pixels(self, schema: Schema, x: Rows) -> bool:
+        if self._given:  # whose arrays are already what it takes
+            return bool(schema.mean and self.request.name)
+        return self.raw and not (len(schema.shape) == 1 and x.dtype.kind == "i")
+
+    def check(self, schema: Schema, x: Rows, text: ndarray | None) -> None:
+        if text is None and self._reads_pixels(schema, x):
+            Pixels(schema, x).check()
+
+    def encode(self, schema: Schema, x: Rows, text: ndarray | None, *, keep: bool) -> Rows:
+        if text is None:
+            return _Processed(schema, x, self._preprocess) if self._reads_pixels(schema, x) else x
+        if np.prod(schema.shape):
+            raise InputError(
+                "A Hugging Face model reads the text alone, and this table has other columns. "
+                "Set data.columns=[], or use encoder=NAME, which joins them to the features."
+            )
+        length = self.request.length or min(LENGTH, self._tokenizer.model_max_length)
+        length = whole("data.length", length, 3, 2**20)
+        require_memory(8 * len(text) * length, "The tokens", "Lower data.length.")
+        ids, texts = np.full((len(text), length), PADDING, np.int64), Texts(text)
+        for start in range(0, len(text), _TEXTS_PER_BATCH):
+            rows = np.arange(start, min(len(text), start + _TEXTS_PER_BATCH))
+            found = self._tokenizer(texts[rows], truncation=True, max_length=length)["input_ids"]
+            for row, tokens in zip(rows, found, strict=True):
+                ids[row, : len(tokens)] = tokens
+        return ids
+
+    def described(self, schema: Schema, encoded: Rows) -> Schema:
+        schema = super().described(schema, encoded)
+        if isinstance(encoded, _Processed):
+            return schema
+        tokenizer = self._tokenizer
+        padding = tokenizer.eos_token_id if tokenizer.pad_token is None else tokenizer.pad_token_id
+        labels = schema.labels or [str(index) for index in range(schema.outputs)]
+        details = {**schema.details, "padding": padding}
+        return replace(schema, tokens=len(tokenizer), labels=labels, details=details)
+
+
+class _Processed:
+    """Made on demand: at a model's resolution, the images seldom fit in memory."""
+
+    dtype = np.dtype(np.float32)
+
+    def __init__(self, schema: Schema, x: Rows, preprocess: Preprocess) -> None:
+        self._pixels, self._preprocess = Pixels(schema, x), preprocess
+        self.shape = (len(x), *preprocess(self._pixels.blank()[:]).shape[1:])
+
+    def __len__(self) -> int:
+        return self.shape[0]
+
+    def __getitem__(self, rows: slice | ndarray, /) -> ndarray:
+        images = self._pixels[rows]
+        if not len(images):
+            return np.empty((0, *self.shape[1:]), self.dtype)
+        return self._preprocess(images).numpy()

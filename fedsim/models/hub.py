@@ -1,0 +1,195 @@
+"""A pretrained model's files, from the Hugging Face hub or a folder: no pickle and no code."""
+
+import hashlib
+import importlib.util
+import json
+import logging
+import math
+import os
+import re
+import warnings
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+from functools import cached_property
+from pathlib import Path
+from typing import Any
+
+from safetensors import safe_open
+
+from fedsim.errors import FedsimError, InputError
+
+# For every `from_pretrained` of a model. Kernels from the hub are remote code too.
+SAFE = {"use_safetensors": True, "trust_remote_code": False, "use_kernels": False}
+
+_PATTERNS = ["*.json", "*.txt", "*.model", "*.spm", "model*.safetensors"]
+_EXPORTS = ["onnx/*", "openvino/*", "coreml/*", "*.fp16.*"]
+_NAME = re.compile(r"\w[\w.-]*(/\w[\w.-]*)?")
+
+
+def require_extra(what: str, *modules: str) -> None:
+    for module in modules:
+        if importlib.util.find_spec(module) is None:
+            raise InputError(
+                f'{what} needs {module}. Run `pip install ".[hf]"` in the fedsim folder.'
+            )
+    os.environ.setdefault("HF_HUB_DISABLE_TELEMETRY", "1")
+
+
+class Pretrained:
+    """The model that the config's `key` names. With `pinned`, exactly that of an earlier run."""
+
+    def __init__(self, key: str, name: object, pinned: Mapping[str, Any] | None = None) -> None:
+        self.said, self._pinned = f"{key}={name}", pinned or {}
+        if not isinstance(name, str | os.PathLike) or not str(name):
+            raise InputError(f"{key} must name a model on the Hugging Face hub, or a folder.")
+        self.name = str(self._pinned.get("name", name))
+        require_extra(self.said, "huggingface_hub", "transformers")
+        path = Path(os.path.expanduser(self.name))  # noqa: PTH111
+        self.local = os.path.isdir(path)  # noqa: PTH112
+        if self.local:
+            self.name = str(path.resolve())
+        elif not _NAME.fullmatch(self.name) or os.path.lexists(path):
+            raise InputError(
+                f"{self.said}: {path.absolute()} is not a folder. Give the folder that holds "
+                "config.json and model.safetensors, or a name on the hub, such as owner/model."
+            )
+        if self._pinned and self.digest != self._pinned["digest"]:
+            raise InputError(
+                f"The files of {self.said} have changed since this run was trained, so its "
+                f"predictions would be wrong. Put the old ones back in {self.folder}, or train "
+                "again."
+            )
+
+    def check(self) -> None:
+        """Refuse a wrong name, at the cost of one small file."""
+        if self.local or self._pinned:
+            _ = self.folder
+        else:
+            self._download(["config.json"], "config.json")
+
+    @cached_property
+    def folder(self) -> Path:
+        folder = Path(self.name)
+        if not self.local:
+            folder = self._download([*_PATTERNS, "*/model.safetensors"])
+        if not any(folder.glob("model*.safetensors")) or not (folder / "config.json").is_file():
+            raise InputError(
+                f"{self.said} lacks config.json or model.safetensors, and pickled weights (.bin, "
+                ".pt) are never loaded. Choose a model that has both, or save yours with "
+                "save_pretrained(FOLDER); merge a LoRA adapter first."
+            )
+        return folder
+
+    def json(self, name: str) -> Any:
+        """The content of one of its files, or None if there is none."""
+        path = self.folder / name
+        try:
+            return json.loads(path.read_bytes()) if path.exists() else None
+        except (OSError, ValueError) as error:
+            raise InputError(f"{path} cannot be read ({error}). Fetch the model again.") from error
+
+    @cached_property
+    def digest(self) -> str:
+        """Of the weights, the configuration and the tokenizer, wherever they lie."""
+        parts = {"", *(str(module.get("path", "")) for module in self.json("modules.json") or [])}
+        files = {f for part in parts for kind in _PATTERNS for f in (self.folder / part).glob(kind)}
+        total = hashlib.sha256()
+        with self.loading():
+            for path in sorted(file for file in files if not file.name.startswith(".")):
+                with path.open("rb") as file:
+                    total.update(os.fsencode(path.relative_to(self.folder).as_posix()))
+                    total.update(hashlib.file_digest(file, "sha256").digest())
+        return total.hexdigest()
+
+    def identity(self) -> dict[str, Any]:
+        revision = None if self.local else self.folder.name
+        return {"name": self.name, "revision": revision, "digest": self.digest}
+
+    def parameters(self) -> int:
+        total = 0
+        with self.loading():
+            for path in self.folder.glob("model*.safetensors"):
+                with safe_open(path, "pt") as file:
+                    names = file.keys()
+                    total += sum(math.prod(file.get_slice(name).get_shape()) for name in names)
+        return total
+
+    @contextmanager
+    def loading(self, purpose: str = "be loaded") -> Iterator[None]:
+        """Turns a library's failure into one message."""
+        try:
+            yield
+        except (FedsimError, MemoryError):
+            raise
+        except Exception as error:
+            cause = " ".join(str(error).split()[:40])
+            if "trust_remote_code" in str(error):
+                cause = "it needs code of its own, which fedsim never runs"
+            raise InputError(
+                f"{self.said} cannot {purpose}: {cause.rstrip('.')}. Choose another model, or "
+                "fetch this one again."
+            ) from error
+
+    def _download(self, patterns: list[str], needed: str = "") -> Path:
+        from huggingface_hub import constants, snapshot_download
+
+        if os.environ["HF_HUB_DISABLE_TELEMETRY"] == "1":  # the client may have loaded earlier
+            constants.HF_HUB_DISABLE_TELEMETRY = True
+        try:
+            with _no_hub_bars(bool(needed)):
+                folder = snapshot_download(
+                    self.name,
+                    revision=self._pinned.get("revision"),
+                    allow_patterns=patterns,
+                    ignore_patterns=_EXPORTS,
+                )
+        except Exception as error:
+            raise InputError(f"{self.said} cannot be fetched: {_why(error)}") from error
+        return Path(folder)
+
+
+def _why(error: BaseException | None) -> str:
+    while error is not None:
+        if (status := getattr(getattr(error, "response", None), "status_code", 0)) // 100 == 4:
+            return (
+                f"it is not a folder, and the hub has no such model or refuses it (HTTP {status}). "
+                "Check the spelling, as in facebook/dinov2-small or the built-in scattering; for "
+                "a gated model run `hf auth login`."
+            )
+        error = error.__cause__
+    return (
+        "it is not a folder, it is not in the hub's cache, and the hub cannot be reached. Check "
+        "the network and HF_HUB_OFFLINE, or download the model elsewhere and give its folder."
+    )
+
+
+@contextmanager
+def _no_hub_bars(hide: bool) -> Iterator[None]:
+    from huggingface_hub import utils
+
+    hide = hide and not utils.are_progress_bars_disabled()
+    if hide:
+        utils.disable_progress_bars()
+    try:
+        yield
+    finally:
+        if hide:
+            utils.enable_progress_bars()
+
+
+@contextmanager
+def quiet() -> Iterator[None]:
+    """Without transformers' bars, and its tables of unused weights, which the callers judge."""
+    from transformers.utils import logging as theirs
+
+    level, bars = theirs.get_verbosity(), theirs.is_progress_bar_enabled()
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Cannot (dis|en)able progress bars")
+        theirs.set_verbosity(logging.ERROR)
+        theirs.disable_progress_bar()
+        try:
+            yield
+        finally:
+            theirs.set_verbosity(level)
+            if bars:
+                theirs.enable_progress_bar()

@@ -20,6 +20,8 @@ class MechanismConfig:
     bias_probability: float = 1e-6
     max_cost: float = 4e9
     shortcut: bool = False
+    blocks: int = 1
+    biases: bool = True
 
 
 @dataclass

@@ -80,9 +80,8 @@ class LocalTrainer:
         inputs, targets = probe(model, x, task, MADE_UP).numpy(), task.made_up(y, MADE_UP).numpy()
         made_up = Examples(inputs, targets, (inputs[0], targets[0]), self._device)
         self._examples = replace(made_up, x=x, y=y)
-        largest, single = int(self._sizes.max(initial=1)), bool((self._sizes == 1).all())
         with torch.enable_grad():
-            self._path = choose(self._model, task, made_up, self._local, largest, single)
+            self._path = choose(self._model, task, made_up, self._local, self._sizes)
 
     @property
     def path(self) -> str:

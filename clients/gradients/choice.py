@@ -4,15 +4,17 @@ import contextlib
 import logging
 import warnings
 from collections.abc import Callable, Iterator
-from dataclasses import replace
 
 import numpy as np
 import torch
+from numpy import ndarray
 from torch import Tensor, nn
 
+from fedsim.clients.gradients import dropout
 from fedsim.clients.gradients.base import Examples, Group, Path, UnprovenError
 from fedsim.clients.gradients.loop import PASS_EXAMPLES, Loop
-from fedsim.clients.gradients.per_layer import PerLayerGradients, chain
+from fedsim.clients.gradients.proof import proven
+from fedsim.clients.gradients.together import PerLayer, SideBySide
 from fedsim.clients.gradients.vectorised import Vectorised
 from fedsim.clients.local import LocalTraining
 from fedsim.models.checks import dimension, trainable
@@ -24,54 +26,71 @@ MADE_UP = 4  # examples that the choice needs
 
 _PASS_BYTES = 2**31  # of activations
 _LARGE_BYTES = 2**25  # of one example's activations: its products then fill the cores by themselves
-_TOLERANCE = 2e-3
+_TOLERANCE, _TRIAL_LR = 2e-3, 0.01
 
 log = logging.getLogger(__name__)
 
 
 def choose(
-    model: nn.Module,
-    task: Task,
-    made_up: Examples,
-    local: LocalTraining,
-    largest: int,
-    single: bool,
+    model: nn.Module, task: Task, made_up: Examples, local: LocalTraining, sizes: ndarray
 ) -> Path:
-    """For users of at most `largest` examples; `single` says that each holds exactly one."""
+    """For users who hold `sizes` examples. The choice never depends on a timing."""
     loop, draws = Loop(model, task), foreign_randomness()
     size = _first_pass(model, loop, _users(made_up, [1], LocalTraining()))
     loop.most = max(1, min(PASS_EXAMPLES, _PASS_BYTES // size))
-    one_step = local.step_count(largest) == 1
-    candidates: list[Callable[[], Path]] = []
-    reason = None
     if loop.remembered:
-        reason = f"changes {loop.remembered!r} as it runs, which is undone after each user"
-    elif draws != foreign_randomness():
-        reason = "draws from Python's or NumPy's generator"
-    elif _hooked(model, "backward") or any(w._backward_hooks for w in model.parameters()):
-        reason = "has a hook on a gradient"
-    elif size > _LARGE_BYTES:
-        reason = f"needs {size / 1e6:,.0f} MB for one example, so groups would gain little"
-    elif single and one_step:
+        return _slower(loop, f"changes {loop.remembered!r} as it runs (undone after each user)")
+    if draws != foreign_randomness():
+        return _slower(loop, "draws from Python's or NumPy's generator")
+    if _hooked(model, "backward") or any(weight._backward_hooks for weight in model.parameters()):
+        return _slower(loop, "has a hook on a gradient")
+    if size > _LARGE_BYTES:
+        return _slower(loop, f"needs {size / 1e6:,.0f} MB for one example, too much for groups")
+    single = local.step_count(1) == 1 and bool((sizes == 1).all())
+
+    def agrees(path: Path, counts: list[int], steps: int = 1) -> Path:
+        users = _users(made_up, counts, LocalTraining(steps, lr=_TRIAL_LR))
+        for seed in (1, 2):  # rounding may once put a unit on the other side of a ReLU's kink
+            with _shaken(model, seed):
+                if (name := _differing(path, loop, users, model)) is None:
+                    return path
+        raise UnprovenError(f"gets another gradient for {name!r} in a group than by plain autograd")
+
+    def replayed() -> Path:
         if _hooked(model, "forward"):
-            reason = "has a forward hook"
-        elif (layers := chain(model)) is not None:
-            candidates.append(lambda: PerLayerGradients(model, layers, task))
-        candidates.append(lambda: Vectorised(model, task, loop.most))
-    path: Path = loop
-    for make in candidates:
-        try:
-            with warnings.catch_warnings(action="ignore"), _shaken(model):
-                _compare(found := make(), loop, _users(made_up, [1, 1], LocalTraining()), model)
-        except Exception as error:
-            cause = str(error).partition("\n")[0].partition(". ")[0].rstrip(".")
-            own = isinstance(error, UnprovenError)
-            reason = reason or (cause if own else f"cannot run for many users at once ({cause})")
-        else:
-            path = found
-            break
-    if reason:
-        log.info("Gradients take the slower path %r: the model %s.", path.name, reason)
+            raise UnprovenError("has a forward hook")
+        with _shaken(model, 0):
+            replay = proven(model, made_up[np.arange(MADE_UP)][0])
+        steps = min(2, local.step_count(int(sizes.max(initial=1))))
+        side_by_side = agrees(SideBySide(model, task, replay, loop.most), [3, 1], steps)
+        if not single:
+            return side_by_side
+        agrees(PerLayer(model, task, replay), [1, 1])
+        return PerLayer(model, task, replay, dropout.places(model))
+
+    path, reason = _attempt(replayed)
+    if path:
+        return path
+    if single:
+        path, _ = _attempt(lambda: agrees(Vectorised(model, task, loop.most), [1, 1]))
+    return _slower(path or loop, reason)
+
+
+def _attempt(make: Callable[[], Path]) -> tuple[Path | None, str]:
+    """The path, or why there is none."""
+    try:
+        with warnings.catch_warnings(action="ignore"):
+            return make(), ""
+    except UnprovenError as error:
+        return None, str(error)
+    except Exception as error:
+        log.debug("A gradient path failed on made-up examples.", exc_info=True)
+        cause = str(error).partition("\n")[0].partition(". ")[0].rstrip(".")
+        return None, f"cannot run for many users at once ({cause})"
+
+
+def _slower(path: Path, reason: str) -> Path:
+    log.info("Gradients take the slower path %r: the model %s.", path.name, reason)
     return path
 
 
@@ -118,10 +137,10 @@ def _hooked(model: nn.Module, direction: str) -> bool:
 
 
 @contextlib.contextmanager
-def _shaken(model: nn.Module) -> Iterator[None]:
+def _shaken(model: nn.Module, seed: int) -> Iterator[None]:
     """Move the weights a little for a while: those that start at zero would hide a fault."""
     weights = [weight.data for weight in trainable(model).values()]
-    start, generator = [weight.clone() for weight in weights], torch.Generator().manual_seed(0)
+    start, generator = [weight.clone() for weight in weights], torch.Generator().manual_seed(seed)
     try:
         for weight in weights:
             weight += (torch.rand(weight.shape, generator=generator).to(weight.device) - 0.5) / 50
@@ -131,10 +150,9 @@ def _shaken(model: nn.Module) -> Iterator[None]:
             weight.copy_(first)
 
 
-def _compare(path: Path, loop: Loop, users: Group, model: nn.Module) -> None:
-    if path.name == "per_layer" and any(isinstance(m, nn.Dropout) for m in model.modules()):
-        return
-    found, wanted = (_updates(each, replace(users), model) for each in (path, loop))
+def _differing(path: Path, loop: Loop, users: Group, model: nn.Module) -> str | None:
+    """A parameter in which the two paths' updates differ by more than rounding."""
+    found, wanted = (_updates(each, users, model) for each in (path, loop))
     sizes = {name: weight.numel() for name, weight in trainable(model).items()}
     errors, norms = (
         [part.norm() for part in matrix.split(list(sizes.values()), dim=1)]
@@ -143,4 +161,5 @@ def _compare(path: Path, loop: Loop, users: Group, model: nn.Module) -> None:
     floor = 1e-3 * wanted.norm()  # some gradients are nothing but rounding
     for name, error, norm in zip(sizes, errors, norms, strict=True):
         if not error <= _TOLERANCE * (norm + floor):
-            raise UnprovenError(f"gets another gradient for {name!r} than by plain autograd")
+            return name
+    return None

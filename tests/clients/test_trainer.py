@@ -15,7 +15,7 @@ from fedsim.randomness import PrivateRandomness
 
 
 class Wrapped(nn.Module):
-    """Hides a model's layers from the per-layer path."""
+    """A model with a `forward` of its own."""
 
     def __init__(self, model):
         super().__init__()
@@ -102,16 +102,16 @@ def assert_gradients(model, shape, path):
     [
         (lambda: paper_cnn((1, 28, 28), 10), (1, 28, 28), "per_layer"),
         (lambda: paper_cnn((16, 16), 3), (16, 16), "per_layer"),
-        (lambda: Wrapped(paper_cnn((3, 32, 32), 10)), (3, 32, 32), "vmap"),
+        (lambda: Wrapped(paper_cnn((3, 32, 32), 10)), (3, 32, 32), "per_layer"),
         (lambda: nn.Sequential(nn.Linear(5, 3), nn.Flatten()), (2, 5), "per_layer"),
         (reused, (5,), "per_layer"),
         (shared, (5,), "per_layer"),
         (frozen, (5,), "per_layer"),
-        (lambda: Wrapped(reused()), (5,), "vmap"),
-        (lambda: Wrapped(shared()), (5,), "vmap"),
-        (lambda: Wrapped(frozen()), (5,), "vmap"),
-        (normed, (2, 4, 4), "vmap"),
-        (TiedText, "tokens", "vmap"),
+        (lambda: Wrapped(reused()), (5,), "per_layer"),
+        (lambda: Wrapped(shared()), (5,), "per_layer"),
+        (lambda: Wrapped(frozen()), (5,), "per_layer"),
+        (normed, (2, 4, 4), "per_layer"),
+        (TiedText, "tokens", "per_layer"),
         (lambda: Centring(5, 3), (5,), "vmap"),
         (lambda: Branching(5, 3), (5,), "loop"),
     ],

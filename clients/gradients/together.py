@@ -1,0 +1,166 @@
+"""The fast paths: a group of users goes through one replay of the model's trace."""
+
+import itertools
+from collections.abc import Sequence
+
+import numpy as np
+import torch
+from numpy import ndarray
+from torch import Tensor, nn
+
+from fedsim.clients.gradients import dropout
+from fedsim.clients.gradients.base import Group, Path, runs
+from fedsim.clients.gradients.lanes import Lanes, Noise, Per, Total, Value
+from fedsim.clients.gradients.replay import Replay
+from fedsim.models.checks import trainable
+from fedsim.tasks import TASKS, Task
+from fedsim.tasks.own import OwnTask
+
+_GROUP_BYTES = 2**24  # of a group's activations and weights, which should stay in the cache
+_MOST_BYTES = 2**29
+_LEAST_PASS = 16  # examples
+
+
+class _Together(Path):
+    parallel = True
+
+    def __init__(self, model: nn.Module, task: Task, replay: Replay) -> None:
+        self._task, self._replay = task, replay
+        self._weights = list(trainable(model).values())
+        self._sizes = [weight.numel() for weight in self._weights]
+        # A group reads the frozen weights once, so with many of them it pays to be larger.
+        frozen = sum(value.nbytes for value in model.parameters() if not value.requires_grad)
+        self._room = min(max(_GROUP_BYTES, frozen), _MOST_BYTES)
+
+    def _pass(
+        self,
+        batch: tuple[Tensor, Tensor],
+        shares: Tensor,
+        drop: Noise,
+        own: Tensor | None,
+        sums: Tensor,
+        *,
+        blank: bool,
+    ) -> None:
+        """Add to `sums` each user's gradient at their `own` weights, or else at the model's.
+
+        `shares` is (users, width): the weight of each example's loss. `blank` sums are overwritten.
+        """
+        (x, y), (users, width) = batch, shares.shape
+        totals = [Total(part, blank=blank) for part in self._by_parameter(sums)]
+        now: Sequence[Tensor] = self._weights if own is None else self._by_parameter(own)
+        weights = {
+            id(weight): Value(tensor, Per.ALL if own is None else Per.USER, total)
+            for weight, tensor, total in zip(self._weights, now, totals, strict=True)
+        }
+        lanes = Lanes(users, width, drop)
+        scores = self._replay(lanes, x, weights)
+        lanes.backward(self._losses(scores, y), shares.flatten())
+        for total in totals:
+            total.started()
+
+    def _by_parameter(self, rows: Tensor) -> list[Tensor]:
+        parts = zip(rows.split(self._sizes, dim=1), self._weights, strict=True)
+        return [part.view(len(rows), *weight.shape) for part, weight in parts]
+
+    def _losses(self, scores: Tensor, y: Tensor) -> Tensor:
+        if type(self._task) in (*TASKS.values(), OwnTask):
+            return self._task.loss(scores, y)
+        return torch.vmap(self._task.loss)(scores[:, None], y[:, None])[:, 0]
+
+    def _generators(self, seeds: Sequence[int], device: torch.device) -> list[torch.Generator]:
+        return [torch.Generator(device).manual_seed(seed) for seed in seeds if self._replay.random]
+
+
+class PerLayer(_Together):
+    """One step on one example for each user, so all share the model's weights."""
+
+    name = "per_layer"
+
+    def __init__(
+        self, model: nn.Module, task: Task, replay: Replay, places: list[int] | None = None
+    ) -> None:
+        super().__init__(model, task, replay)
+        self._places = places  # of a plain chain's dropout layers
+
+    def split(self, users: Group) -> list[ndarray]:
+        room = self._room if self._places is None else _MOST_BYTES
+        return runs(np.arange(len(users)), room // self._replay.trace.bytes)
+
+    def __call__(self, users: Group, out: Tensor) -> None:
+        if self._places is None and self._replay.random:
+            generators = self._generators(users.seeds(), out.device)
+            drop = dropout.as_in_the_loop(generators, [1] * len(users))
+        else:
+            drop = dropout.by_place(users.streams, self._places or ())
+        batch = users.examples[users.firsts()]
+        self._pass(batch, out.new_ones(len(users), 1), drop, None, out, blank=True)
+
+
+class SideBySide(_Together):
+    """The users of a group take their steps at the same time, each with their own weights.
+
+    A user's batches are padded to a width that depends on that user alone. The padding repeats one
+    of the batch's examples and has no share in the loss.
+    """
+
+    name = "side_by_side"
+
+    def __init__(self, model: nn.Module, task: Task, replay: Replay, loop_most: int) -> None:
+        super().__init__(model, task, replay)
+        # Examples of one pass. Dropout draws as in the loop only if the passes are the same.
+        self._widest = (
+            loop_most if replay.random else max(_LEAST_PASS, self._room // replay.trace.bytes)
+        )
+
+    def _widths(self, users: Group) -> ndarray:
+        limit = users.local.batch_size or np.iinfo(np.int64).max
+        grain = 2 ** np.maximum(np.log2(users.sizes).astype(np.int64) - 2, 0)
+        return np.minimum(-(-users.sizes // grain) * grain, limit)
+
+    def split(self, users: Group) -> list[ndarray]:
+        widths, order = self._widths(users), np.argsort(-users.sizes, kind="stable")
+        groups = []
+        for width in np.unique(widths).tolist():
+            size = width * self._replay.trace.bytes + 8 * sum(self._sizes)
+            most = 1 if width > self._widest else self._room // size
+            groups += runs(order[widths[order] == width], most)
+        return groups
+
+    def __call__(self, users: Group, out: Tensor) -> None:
+        """`users` come largest first, so those who still have steps to take are the first few."""
+        local, seeds, width = users.local, users.seeds(), int(self._widths(users).max())
+        generators = self._generators(seeds, out.device)
+        plans = [
+            local.batches(users.of(user), np.random.default_rng(seed))
+            for user, seed in enumerate(seeds)
+        ]
+        start, own = None, None
+        for step, taken in enumerate(itertools.zip_longest(*plans)):
+            batches = [batch for batch in taken if batch is not None]
+            sums = out[: len(batches)]
+            if step:
+                if start is None:
+                    start = torch.cat([weight.detach().reshape(-1) for weight in self._weights])
+                    own = torch.empty_like(sums)
+                own = torch.sub(start, sums, alpha=local.lr, out=own[: len(sums)])
+                if local.prox:
+                    sums *= local.kept
+            for at in range(0, max(map(len, batches)), self._widest):
+                parts = [batch[at : at + self._widest] for batch in batches]
+                counts = [len(part) for part in parts]
+                indices = np.empty(
+                    (len(parts), width if width <= self._widest else counts[0]), np.int64
+                )
+                shares = np.zeros(indices.shape, np.float32)
+                for row, part in enumerate(parts):
+                    indices[row], indices[row, : len(part)] = part[0], part
+                    shares[row, : len(part)] = 1 / len(batches[row])
+                self._pass(
+                    users.examples[indices.ravel()],
+                    torch.from_numpy(shares).to(out.device),
+                    dropout.as_in_the_loop(generators, counts),
+                    own,
+                    sums,
+                    blank=not step and not at,
+                )

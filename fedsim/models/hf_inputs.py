@@ -9,7 +9,7 @@ import numpy as np
 from numpy import ndarray
 
 from fedsim.checks import whole
-from fedsim.data.rows import Rows
+from fedsim.data.rows import Lazy, Rows
 from fedsim.data.schema import Schema
 from fedsim.data.source import Source
 from fedsim.errors import InputError
@@ -117,19 +117,14 @@ class ModelInputs(Encoder):
         return replace(schema, tokens=len(tokenizer), labels=labels, details=details)
 
 
-class _Processed:
+class _Processed(Lazy):
     """Made on demand: at a model's resolution, the images seldom fit in memory."""
-
-    dtype = np.dtype(np.float32)
 
     def __init__(self, schema: Schema, x: Rows, preprocess: Preprocess) -> None:
         self._pixels, self._preprocess = Pixels(schema, x), preprocess
-        self.shape = (len(x), *preprocess(self._pixels.blank()[:]).shape[1:])
+        super().__init__((len(x), *preprocess(self._pixels.blank()[:]).shape[1:]))
 
-    def __len__(self) -> int:
-        return self.shape[0]
-
-    def __getitem__(self, rows: slice | ndarray, /) -> ndarray:
+    def make(self, rows: slice | ndarray) -> ndarray:
         images = self._pixels[rows]
         if not len(images):
             return np.empty((0, *self.shape[1:]), self.dtype)

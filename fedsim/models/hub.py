@@ -65,7 +65,7 @@ class Pretrained:
         if self.local or self._pinned:
             _ = self.folder
         else:
-            self._download(["config.json"], "config.json")
+            self._download(["config.json"])
 
     @cached_property
     def folder(self) -> Path:
@@ -130,13 +130,14 @@ class Pretrained:
                 "fetch this one again."
             ) from error
 
-    def _download(self, patterns: list[str], needed: str = "") -> Path:
-        from huggingface_hub import constants, snapshot_download
+    def _download(self, patterns: list[str]) -> Path:
+        from huggingface_hub import constants, snapshot_download, try_to_load_from_cache
 
         if os.environ["HF_HUB_DISABLE_TELEMETRY"] == "1":  # the client may have loaded earlier
             constants.HF_HUB_DISABLE_TELEMETRY = True
         try:
-            with _no_hub_bars(bool(needed)):
+            held = isinstance(try_to_load_from_cache(self.name, "model.safetensors"), str)
+            with _no_hub_bars(held or len(patterns) == 1):
                 folder = snapshot_download(
                     self.name,
                     revision=self._pinned.get("revision"),

@@ -16,7 +16,7 @@ from fedsim.data.schema import Schema
 from fedsim.errors import InputError
 from fedsim.models.hub import SAFE, Pretrained, quiet, require_extra
 
-_PIXELS_PER_BATCH = 8 * 128 * 128
+_PIXELS_PER_BATCH = 16 * 128 * 128
 _PIXELS_PER_READ = 2**20
 
 Preprocess = Callable[[ndarray], Tensor]  # uint8 (n, height, width, 3) to a network's input
@@ -79,10 +79,10 @@ class Pixels:
 class ImageNetwork:
     """With the model's own preprocessing and pooling. A `size` resizes the whole image to it."""
 
-    def __init__(self, files: Pretrained, size: int | None, blur: float, device: str) -> None:
+    def __init__(self, files: Pretrained, size: int | None, device: str) -> None:
         config = files.json("config.json")
         load = _from_timm if "architecture" in config and "pretrained_cfg" in config else _from_hf
-        self._blur, self._device = blur, device
+        self._device = device
         with files.loading("encode images" + (f" at data.size={size}" if size else "")):
             self._preprocess, self._forward = load(files, size, device)
             sample = self._preprocess(np.zeros((1, 32, 32, 3), np.uint8))
@@ -95,11 +95,6 @@ class ImageNetwork:
             yield rows[start : start + self._batch], self._batch
 
     def __call__(self, images: ndarray) -> Tensor:
-        if self._blur:
-            from scipy.ndimage import gaussian_filter
-
-            smooth = gaussian_filter(images, self._blur, output=np.float32, axes=(1, 2))
-            images = smooth.round().astype(np.uint8)
         inputs = self._preprocess(images).to(self._device, memory_format=torch.channels_last)
         return self._forward(inputs).flatten(1)
 

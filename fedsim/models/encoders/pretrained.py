@@ -12,7 +12,7 @@ import numpy as np
 import torch
 from numpy import ndarray
 
-from fedsim.checks import real, whole
+from fedsim.checks import whole
 from fedsim.data import cache_folder
 from fedsim.data.rows import Rows
 from fedsim.data.schema import Schema
@@ -34,8 +34,7 @@ class PretrainedEncoder(Encoder):
 
     def __init__(self, request: Request) -> None:
         super().__init__(request)
-        request.only(("blur",))
-        self._blur = real("model.features.blur", request.options.get("blur") or 0, 0, 100)
+        request.only(())
         self._size = None if request.size is None else whole("data.size", request.size, 1, 4096)
         self._length = None if request.length is None else whole("data.length", request.length, 3)
         self._files = Pretrained("encoder", request.name, request.pinned)
@@ -53,9 +52,7 @@ class PretrainedEncoder(Encoder):
 
     def encode(self, schema: Schema, x: Rows, text: ndarray | None, *, keep: bool) -> Rows:
         if text is None:
-            return self._features(Pixels(schema, x), [self._size, self._blur], keep)
-        if self._blur:
-            raise InputError("model.features.blur acts on images, not on text. Leave it out.")
+            return self._features(Pixels(schema, x), [self._size], keep)
         features = self._features(Texts(text), [self._length], keep)
         if not len(x):
             return np.empty((0, features.shape[1] + math.prod(schema.shape)), np.float32)
@@ -63,7 +60,7 @@ class PretrainedEncoder(Encoder):
 
     @cached_property
     def _images(self) -> ImageNetwork:
-        return ImageNetwork(self._files, self._size, self._blur, self.request.device)
+        return ImageNetwork(self._files, self._size, self.request.device)
 
     @cached_property
     def _texts(self) -> TextNetwork:

@@ -91,7 +91,9 @@ def _public(
             "users. Give it the server's test set as `test`, or for arrays the `classes`."
         )
     if train is not None and (share := request.source.validation):
-        return train.take(np.flatnonzero(held_out(len(train), owners, share)))
+        held = train.take(np.flatnonzero(held_out(len(train), owners, share)))
+        held.name = f"the held-out part of {train.name}"
+        return held
     if train is not None and not request.need_test:
         return train
     raise InputError(

@@ -36,6 +36,8 @@ class Dataset:
     described: Schema | None = field(default=None, repr=False)
     example_ids: NDArray[np.str_] | None = field(default=None, repr=False)  # see `identities`
 
+    rows_as_users: bool = False  # `user_train` only keeps together what came from one row
+
     @property
     def schema(self) -> Schema:
         return self.described or Schema(self.name, list(self.shape), self.classes)

@@ -41,10 +41,13 @@ def describe(schema: Schema, targets: Targets, public: Part, classes: Any) -> Sc
     if form == "float32":
         return replace(schema, outputs=len(names) if names else math.prod(values.shape[1:]))
     if form == "classes":
+        counted = isinstance(classes, int) and len(public) and _unknown_in(public, values, names)
+        if counted and len(found := public.classes or _classes(public, values)) == classes:
+            names = found
         names = names or public.classes or _classes(public, values)
     elif form.startswith("sets"):
-        found = {label for labels in _sets(values, form[-1]) for label in labels}
-        names = names or public.classes or vocabulary.found_in(found, public.name)
+        seen = {label for labels in _sets(values, form[-1]) for label in labels}
+        names = names or public.classes or vocabulary.found_in(seen, public.name)
         if not names:
             raise InputError(f"{public.name} has no label at all. List them in data.classes.")
     else:
@@ -126,6 +129,10 @@ def _classes(public: Part, values: ndarray) -> list[str]:
             "with every class, or list them in data.classes."
         )
     return names
+
+
+def _unknown_in(public: Part, values: ndarray, names: list[str] | None) -> bool:
+    return bool((look_up(distinct(_one_each(public, values))[0], names or []) == UNKNOWN).any())
 
 
 def _one_each(part: Part, values: ndarray) -> ndarray:

@@ -78,7 +78,7 @@ def gather(
     if isinstance(first, str):
         x = {source.text or "text": x}
     if isinstance(x, dict):
-        from fedsim.data.tables import from_columns
+        from fedsim.data.cells import from_columns
 
         unlabelled = y is None and not source.label and (source.text or len(x) == 1)
         kind = "text" if targets == "tokens" or source.name == "text" or unlabelled else "table"
@@ -86,6 +86,11 @@ def gather(
     if is_image(first) or _is_encoded_image(first):
         return "images", Part(name, _listed(x), y, users, classes=classes)
     return "npz", Part(name, _stacked(x, name), y, users, classes=classes)
+
+
+def columns_of(given: Any, name: str) -> Any:
+    """A dict of columns if the inputs have named ones, or else a sequence of them."""
+    return _columns(given, name, None, False)[0]
 
 
 def user_column(ids: Any) -> ndarray:

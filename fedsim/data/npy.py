@@ -2,6 +2,7 @@
 
 import math
 import tokenize
+from pathlib import Path
 from typing import IO, Any
 
 import numpy as np
@@ -10,11 +11,10 @@ from numpy.typing import NDArray
 
 from fedsim.data.sources import require_size
 from fedsim.errors import InputError
+from fedsim.limits import require_memory
 
 NPY_MAGIC = b"\x93NUMPY"
 ZIP_MAGIC = b"PK"
-
-_BLOCK = 2**22
 
 
 def read_header(stream: IO[bytes], stored: int, what: str) -> tuple[tuple[int, ...], np.dtype[Any]]:
@@ -47,17 +47,9 @@ def read_array(stream: IO[bytes], what: str) -> NDArray[Any]:
         raise InputError(f"{what} is damaged ({error}). Save it again.") from error
 
 
-def finite_floats(values: NDArray[Any], dtype: type[np.floating], what: str) -> NDArray[Any]:
-    """`values` as a C-ordered array of `dtype`. The first row that is not finite in it is named."""
-    with np.errstate(over="ignore", invalid="ignore"):
-        floats = np.ascontiguousarray(values, dtype)
-    flat = floats.reshape(-1)
-    for start in range(0, flat.size, _BLOCK):
-        finite = np.isfinite(flat[start : start + _BLOCK])
-        if not finite.all():
-            place = np.unravel_index(start + int(finite.argmin()), floats.shape)
-            raise InputError(
-                f"{what}, row {place[0]} (counted from 0): {values[place]!s} is not a finite "
-                f"{floats.dtype}. Correct or remove the row."
-            )
-    return floats
+def read_npy(path: Path) -> NDArray[Any]:
+    with path.open("rb") as stream:
+        shape, dtype = read_header(stream, path.stat().st_size, str(path))
+        size = math.prod(shape) * (dtype.itemsize + 8)
+        require_memory(size, f"Reading {path}", "Use fewer rows.")
+        return read_array(stream, str(path))

@@ -3,7 +3,7 @@
 import math
 import zipfile
 import zlib
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from pathlib import Path
 
 import numpy as np
@@ -20,12 +20,32 @@ _KEYS = ("x_train", "y_train", "x_test", "y_test", "user_train")
 
 
 def read_archive(path: Path, required: Sequence[str], sides: Sequence[str]) -> dict[str, ndarray]:
-    """The arrays of those `sides`, train or test. Sizes are checked before any is read."""
+    """The arrays of those `sides`, train or test."""
+    return _read(path, lambda archive: _members(archive, path, required, sides))
+
+
+def read_inputs(path: Path) -> ndarray:
+    """The file's only array, or else x, or else x_test."""
+
+    def choose(archive: zipfile.ZipFile) -> dict[str, zipfile.ZipInfo]:
+        members = {x.filename.removesuffix(".npy").lower(): x for x in archive.infolist()}
+        for key in members if len(members) == 1 else ("x", "x_test"):
+            if key in members:
+                return {"x": members[key]}
+        raise InputError(f"{path} has the arrays {list(members)[:10]}. Save the inputs as x.")
+
+    return _read(path, choose)["x"]
+
+
+def _read(
+    path: Path, choose: Callable[[zipfile.ZipFile], dict[str, zipfile.ZipInfo]]
+) -> dict[str, ndarray]:
+    """Sizes are checked before any array is read."""
     if not first_bytes(path).startswith(ZIP_MAGIC):
         raise InputError(f"{path} is no .npz file. Write one with {SAVE}.")
     try:
         with zipfile.ZipFile(path) as archive:
-            members = _members(archive, path, required, sides)
+            members = choose(archive)
             stored = converted = 0
             for key, member in members.items():
                 with archive.open(member) as stream:

@@ -56,7 +56,7 @@ def partition(
     if scheme not in SCHEMES:
         raise unknown("partition", scheme, SCHEMES)
     labels, owners = dataset.y_train, dataset.user_train
-    if owners is not None:
+    if owners is not None and not (dataset.rows_as_users and users is not None):
         if users is not None or scheme != "iid":
             setting = f"partition={scheme}" if users is None else f"users={users}"
             raise InputError(
@@ -80,6 +80,8 @@ def partition(
         return _group(_dirichlet_owners(labels, users, alpha, rng), users)
     if scheme == "shards":
         return _group(_shard_owners(labels, users, shards, rng), users)
+    if owners is not None:
+        return _group(rng.permutation(int(owners.max()) + 1)[owners] % users, users)
     return _group(rng.permutation(len(labels)) % users, users)
 
 

@@ -28,6 +28,7 @@ class Source:
     user: str | None = None
     text: str | None = None
     columns: Any = None  # a list of columns
+    buckets: int | None = None  # the features that hashed words become
     tokenizer: str | None = None
     tokens: int | None = None  # for arrays of token ids: the size of the vocabulary
     length: int | None = None  # tokens in a sequence

@@ -10,7 +10,7 @@ from fedsim.errors import InputError
 GZIP_MAGIC = b"\x1f\x8b"
 
 
-def absolute(path: str | Path) -> Path:
+def absolute(path: str | os.PathLike[str]) -> Path:
     """The path with ~ expanded, so that messages show where fedsim really looked."""
     # Path.expanduser raises on a name such as ~lock.csv, which is no user's home.
     return Path(os.path.expanduser(path)).absolute()  # noqa: PTH111

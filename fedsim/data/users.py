@@ -1,6 +1,7 @@
 """Who holds an example: users' own ids, and ids for examples that have none."""
 
 import hashlib
+import logging
 import re
 from collections import Counter
 from collections.abc import Iterable, Iterator
@@ -12,6 +13,7 @@ from numpy import ndarray
 from fedsim.data.parts import Part
 from fedsim.errors import InputError
 
+_log = logging.getLogger(__name__)
 _LONGEST_ID = 256  # an array of strings is as wide as its longest
 _WHOLE = re.compile(r"(-?\d+)\.0+")
 _BLOCK = 1024
@@ -40,6 +42,7 @@ def identified(part: Part) -> tuple[Part, ndarray | None, ndarray | None]:
     cure = "is no usable id. Give every example an integer or a string."
     part.reject(wrong, lambda row: f"{given[row : row + 1].tolist()[0]!r} {cure}", "user")
     if wrong.any():
+        _log.warning("%s: rows that name no user (%d) are left out.", part.name, wrong.sum())
         part, ids = part.take(np.flatnonzero(~wrong)), ids[~wrong]
     distinct, owners = np.unique(ids, return_inverse=True)
     if distinct.dtype.kind == "S":

@@ -1,26 +1,15 @@
-"""A user's file of vectors: NumPy's .npy, or a table of text."""
+"""A user's file of vectors: NumPy's .npy, or a table."""
 
-import math
 from pathlib import Path
 
 import numpy as np
 from numpy.typing import NDArray
 
 from fedsim import limits
-from fedsim.data.csv_table import read_table
-from fedsim.data.npy import NPY_MAGIC, ZIP_MAGIC, finite_floats, read_array, read_header
-from fedsim.data.sources import GZIP_MAGIC, absolute, first_bytes
+from fedsim.data.npy import NPY_MAGIC, read_npy
+from fedsim.data.source import CsvOptions
+from fedsim.data.sources import absolute, first_bytes
 from fedsim.errors import InputError
-
-_OTHER_FORMATS = {
-    ZIP_MAGIC + b"\x03\x04": "a zip archive, such as .xlsx or .npz",
-    GZIP_MAGIC: "gzipped",
-    b"\xd0\xcf\x11\xe0": "an Excel workbook",
-    b"PAR1": "a Parquet file",
-    b"\x89HDF": "an HDF5 file",
-    b"\x80\x04": "a pickle",
-    b"\x80\x05": "a pickle",
-}
 
 
 def read_vectors(
@@ -38,28 +27,25 @@ def read_vectors(
     comma, semicolon, tab, space, pipe; point, comma.
     """
     file = absolute(path)
-    start = first_bytes(file)
-    for magic, kind in _OTHER_FORMATS.items():
-        if start.startswith(magic):
-            raise InputError(f"{file} is {kind}. Save the vectors as plain CSV or as .npy.")
-    if start.startswith(NPY_MAGIC):
-        return _read_npy(file)
-    vectors = read_table(
-        file, delimiter=delimiter, decimal=decimal, encoding=encoding, header=header
-    )
-    _require_shape(vectors.shape, file)
+    if not first_bytes(file).startswith(NPY_MAGIC):
+        from fedsim.data.vector_table import read_numbers
+
+        vectors = read_numbers(file, CsvOptions(delimiter, decimal, encoding, header))
+        _require_shape(vectors.shape, file)
+        return vectors
+    stored = read_npy(file)
+    if stored.dtype.kind not in "fiub":
+        raise InputError(f"{file} has type {stored.dtype}. Save real numbers.")
+    _require_shape(stored.shape, file)
+    with np.errstate(over="ignore"):
+        vectors = np.ascontiguousarray(stored, np.float64)
+    if not (finite := np.isfinite(vectors)).all():
+        row, column = np.unravel_index(finite.argmin(), finite.shape)
+        raise InputError(
+            f"{file}, row {row} (counted from 0): {stored[row, column]!s} is not a finite "
+            "float64. Correct or remove the row."
+        )
     return vectors
-
-
-def _read_npy(path: Path) -> NDArray[np.float64]:
-    with path.open("rb") as stream:
-        shape, dtype = read_header(stream, path.stat().st_size, str(path))
-        if dtype.kind not in "fiub":
-            raise InputError(f"{path} has type {dtype}. Save real numbers.")
-        _require_shape(shape, path)
-        size = math.prod(shape) * (dtype.itemsize + 8)
-        limits.require_memory(size, f"Reading {path}", "Use fewer vectors.")
-        return finite_floats(read_array(stream, str(path)), np.float64, str(path))
 
 
 def _require_shape(shape: tuple[int, ...], path: Path) -> None:

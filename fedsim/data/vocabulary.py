@@ -3,6 +3,7 @@
 import logging
 import math
 import re
+import unicodedata
 from collections.abc import Iterable, Sequence
 from typing import Any
 
@@ -30,7 +31,7 @@ def spelt(value: Any) -> str:
 
 def folded(name: str) -> str:
     """The same for names that differ in case, spaces, a final full stop, or a number's form."""
-    key = "".join(name.casefold().split())
+    key = "".join(unicodedata.normalize("NFKC", name).casefold().split())
     key = key.removesuffix(".") or key
     if _NUMBER.fullmatch(key):
         return str(int(key)) if key.lstrip("+-").isdigit() else spelt(float(key.replace(",", ".")))

@@ -156,7 +156,7 @@ def test_a_bad_row_is_named_and_never_taken_for_a_header(read, row, line):
         (CLEAN, {"decimal": ";"}, "csv.decimal"),
         (CLEAN, {"encoding": "utf-9"}, "csv.encoding"),
         (CLEAN.encode("utf-16")[:-1], {}, "truncated"),
-        (gzip.compress(CLEAN.encode(), mtime=0), {}, "gzipped"),
+        (gzip.compress(CLEAN.encode(), mtime=0)[:-4], {}, "truncated"),
         (b"PK\x03\x04", {}, "xlsx"),
         (np.zeros(3), {}, r"x\[None, :\]"),
         (np.zeros((0, 3)), {}, "shape"),

@@ -1,0 +1,145 @@
+"""What each column of a table becomes. The public part decides; a row is then converted alone."""
+
+import re
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import pyarrow.compute as pc
+from numpy import ndarray
+
+from fedsim.data import numerals
+from fedsim.data.cells import names_an_id
+from fedsim.data.parts import Part
+from fedsim.data.tables import KEYS
+from fedsim.data.vocabulary import folded
+from fedsim.errors import InputError
+
+MAX_CATEGORIES = 10_000
+
+_MAX_IDS = 100_000  # a column with more different values is refused, unless its name says id
+_FEW = 20  # rows that cannot show whether values repeat
+_LARGEST = 1e4  # standard deviations
+_CURRENCY = r"^(-?)[$€£¥]\s?|\s?[$€£¥]$"
+
+
+class Column:
+    """A column's different cells, so that each is looked at once."""
+
+    def __init__(self, part: Part, name: str) -> None:
+        cells = pc.utf8_trim_whitespace(part.x.column(name, part.tolerant))
+        coded = cells.dictionary_encode()
+        self.name, self.cells, self.places = name, coded.dictionary, coded.indices.to_numpy()
+        self.missing = numerals.matching(self.cells, numerals.MISSING)
+        self._values: dict[str, ndarray] | None = None
+
+    @property
+    def values(self) -> dict[str, ndarray]:
+        """With either decimal mark. A currency's sign is dropped, and 5% is 0.05."""
+        if self._values is None:
+            cells = pc.replace_substring_regex(self.cells, _CURRENCY, r"\1")
+            cells = pc.replace_substring_regex(cells, r"^\((.*)\)$", r"-\1")
+            percent = np.where(numerals.matching(cells, ".*%"), 100, 1)
+            readings = numerals.readings(pc.replace_substring_regex(cells, r"\s?%$", ""))
+            self._values = {mark: each / percent for mark, each in readings.items()}
+        return self._values
+
+    def cell(self, row: int) -> str:
+        return str(self.cells[int(self.places[row])].as_py())
+
+    def numbers(self, part: Part, mark: str | None) -> ndarray:
+        """By row, NaN where missing or rejected. Without a `mark`, a cell must speak for itself."""
+        values = self.values[mark or "."]
+        if mark is None:
+            values = np.where(np.isnan(values), self.values[","], values)
+            values[numerals.doubtful(self.values, part.x.delimiter)] = np.nan
+        values = np.where(np.abs(values) < 1e150, values, np.nan)  # so that squares are finite
+
+        def reason(row: int) -> str:
+            return numerals.fault(self.cell(row), f"column {self.name!r}", mark or ".", KEYS)
+
+        part.reject((np.isnan(values) & ~self.missing)[self.places], reason)
+        return values[self.places]
+
+
+def decimal_mark(part: Part, columns: Sequence[Column]) -> str | None:
+    """The decimal mark that most of the columns' cells show, if any does."""
+    if not part.x.delimiter:
+        return "."
+    votes = {
+        mark: sum(int(numerals.settling(x.values, mark)[x.places].sum()) for x in columns)
+        for mark in ".,"
+    }
+    return max(votes, key=votes.__getitem__) if any(votes.values()) else None
+
+
+def sort_of(public: Part, name: str, chosen: bool) -> tuple[str, Column | None]:
+    """ "number" or "category" and the column, or else why it is no feature, and None.
+
+    A `chosen` column was asked for by name, and is not taken for an id.
+    """
+    if not chosen and names_an_id(name):
+        return "an id, by its name", None
+    column = Column(public, name)
+    counts = np.bincount(column.places)[~column.missing]
+    rows, different = int(counts.sum()), len(counts)
+    if not rows:
+        return "empty", None
+    sample = column.cells.filter(~column.missing)[:1000].to_pylist()
+    if sum(cell.startswith(("[", '{"')) for cell in sample) > 0.9 * len(sample):
+        return "lists", None
+    if 2 * sum(bool(re.search(r"\d", cell)) for cell in sample) > len(sample):
+        values = np.fmax(*column.values.values())[~column.missing]
+        read = ~np.isnan(values)
+        # A few slips among many numbers are refused later, with their rows.
+        if read.all() or (counts[read].sum() >= 0.8 * rows and read.sum() > counts[~read].sum()):
+            if not chosen and different == rows >= _FEW and _counts_rows(values):
+                return "an id, as it numbers the rows", None
+            return "number", column
+    prose = 2 * sum(cell.count(" ") > 2 for cell in sample) > len(sample)
+    unique = different > (0.5 if prose else 0.9) * rows and rows >= (2 if prose else _FEW)
+    if unique and not chosen and (prose or different <= _MAX_IDS):
+        return "free text" if prose else "an id, as nearly all its values differ", None
+    if different > MAX_CATEGORIES:
+        raise InputError(
+            f"{public.name}: column {name!r} has {different:,} different values, and the limit "
+            f"is {MAX_CATEGORIES:,} categories. Leave it out of data.columns=[...], or read it "
+            f"as words with data.text={name}."
+        )
+    return "category", column
+
+
+def _counts_rows(values: ndarray) -> bool:
+    if (values % 1 != 0).any():
+        return False
+    return bool((np.diff(values) > 0).all() or np.ptp(values) == len(values) - 1)
+
+
+def describe(public: Part, sort: str, column: Column, mark: str | None) -> dict[str, Any]:
+    if sort == "category":
+        values = sorted(set(map(folded, column.cells.filter(~column.missing).to_pylist())))
+        return {"name": column.name, "values": values}
+    numbers = np.sort(column.numbers(public, mark))  # so that the rows' order changes no digit
+    numbers = numbers[~np.isnan(numbers)]
+    scale = float(numbers.std()) if numbers[0] < numbers[-1] else 0.0
+    return {"name": column.name, "offset": float(numbers.mean()), "scale": scale or 1.0}
+
+
+def width(about: dict[str, Any]) -> int:
+    """A number and its mark for "missing", or each category, "other" and "missing"."""
+    return len(about.get("values", ())) + 2
+
+
+def convert(
+    about: dict[str, Any], column: Column, part: Part, mark: str | None
+) -> tuple[ndarray, ndarray]:
+    """For each row, which of the column's features is set, and its value."""
+    if "values" not in about:
+        numbers = column.numbers(part, mark)
+        with np.errstate(over="ignore"):
+            standard = ((numbers - about["offset"]) / about["scale"]).clip(-_LARGEST, _LARGEST)
+        return np.isnan(numbers), np.nan_to_num(standard, nan=1.0)
+    known = {value: place for place, value in enumerate(about["values"])}
+    places = np.array([known.get(folded(x), len(known)) for x in column.cells.to_pylist()], int)
+    places[column.missing] = len(known) + 1
+    return places[column.places], np.ones(len(part))

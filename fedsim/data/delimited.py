@@ -1,0 +1,183 @@
+"""CSV and its kin. Arrow parses the rows; this module first finds where each begins and ends.
+
+Arrow alone cannot say on which line a row stands, and lets one stray quote swallow the rows after
+it, which on a node are other users'.
+"""
+
+import re
+from collections.abc import Iterator
+from dataclasses import dataclass
+from functools import cache
+from itertools import islice
+from pathlib import Path
+from typing import NamedTuple
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+from numpy import ndarray
+from pyarrow import csv
+
+from fedsim.errors import InputError, unknown
+from fedsim.limits import require_memory
+
+DELIMITERS = {"comma": ",", "semicolon": ";", "tab": "\t", "space": " ", "pipe": "|"}
+
+_INVISIBLE = "\ufeff\u200b\u200e\u200f\u2060"
+_INSIDE = r'[^"]*+(?:""[^"]*+)*+'  # of a pair of quotes
+_WIDE = 2048  # Arrow's time for each column would dominate
+
+
+class Row(NamedTuple):
+    line: int  # counted from 1, as an editor shows it
+    end: int  # its last line
+    cells: list[str]  # trimmed, without empty ones at the end
+    size: int  # the number of cells with those, or 0 if its quotes are wrong
+
+
+class Grid(NamedTuple):
+    cells: pa.Array  # trimmed strings, one column after another
+    lines: ndarray  # of each row
+    ragged: dict[int, Row]  # by row. In `cells`, these keep their first cell alone.
+
+
+@dataclass(frozen=True)
+class Text:
+    path: Path
+    lines: list[str]
+    delimiter: str
+    keys: str  # the options' prefix in messages
+
+    def rows(self, start: int = 0) -> Iterator[Row]:
+        """The rows that are not blank, after `start` lines."""
+        while start < len(self.lines):
+            row = self.row(start)
+            if row.cells:
+                yield row
+            start = row.end
+
+    def row(self, index: int) -> Row:
+        line, end, cells = self.lines[index], index + 1, None
+        if self.delimiter == " ":
+            line = line.replace("\t", " ").strip()
+        if '"' in line:
+            cells, end = self._quoted(line, index)
+        # Programs write tabs between cells without heeding the quotes in them.
+        sound = cells is not None or '"' not in line or self.delimiter == "\t"
+        if cells is None:
+            cells = re.split(" +", line) if self.delimiter == " " else line.split(self.delimiter)
+        cells = list(map(str.strip, cells))
+        size = len(cells) * sound
+        while cells and not cells[-1]:
+            cells.pop()
+        return Row(index + 1, end, cells, size)
+
+    def _quoted(self, record: str, index: int) -> tuple[list[str] | None, int]:
+        cell, cells, place, end = _cell(self.delimiter), [], 0, index + 1
+        while True:
+            match = cell.match(record, place)
+            if match is None and re.fullmatch(f' *"{_INSIDE}', record[place:]):
+                # The cell goes on, up to the line that closes it.
+                start = end
+                while end < len(self.lines) and re.fullmatch(_INSIDE, self.lines[end]):
+                    end += 1
+                end += 1
+                record = "\n".join([record, *self.lines[start:end]])
+                match = cell.match(record, place)
+            if match is None:
+                return None, index + 1
+            cells.append(match[2] if match[1] is None else match[1].replace('""', '"'))
+            if not match[3]:
+                break
+            place = match.end()
+        tabs = {line.count("\t") for line in self.lines[index:end] if line}
+        if end > index + 1 and self.delimiter == "\t" and len(tabs) == 1 and tabs != {0}:
+            return None, index + 1  # each of the lines is a whole row
+        return cells, end
+
+    def grid(self, start: int, width: int) -> Grid:
+        """The rows after `start` lines, as `width` columns. Blank rows are left out."""
+        mark = re.escape(self.delimiter)
+        plain = f'(?:"{_INSIDE}"|[^"{mark}]*+)'
+        regular = re.compile(f"{plain}(?:{mark}{plain}){{{width - 1}}}").fullmatch
+        blank = re.compile(f'[\\s"{mark}]*').fullmatch
+        wide = width > _WIDE or self.delimiter == " " or not self.delimiter.isascii()
+        records: list[str] = []
+        numbers: list[int] = []
+        ragged, end = {}, start
+        for index, line in enumerate(islice(self.lines, start, None), start):
+            if index < end:
+                continue
+            fits = regular(line) if '"' in line else line.count(self.delimiter) == width - 1
+            if fits and not wide and not blank(line):
+                records.append(line)
+                numbers.append(index + 1)
+                continue
+            _, end, cells, size = row = self.row(index)
+            if not cells:
+                continue
+            if size < width or len(cells) > width:
+                ragged[len(numbers)], cells = row, cells[:1]
+                require_memory(16 * width * len(ragged), f"Reading {self.path}", "Mend its rows.")
+            cells = cells + [""] * (width - len(cells))
+            if not wide:
+                cells = [self.delimiter.join('"' + x.replace('"', '""') + '"' for x in cells)]
+            records += cells
+            numbers.append(index + 1)
+        if wide or not records:
+            order = np.arange(len(records)).reshape(-1, width).T.reshape(-1)
+            flat = pa.array(records, pa.large_string()).take(order)
+        else:
+            flat = pc.utf8_trim_whitespace(self._parsed(records, width))
+        return Grid(flat, np.array(numbers, np.int64), ragged)
+
+    def _parsed(self, records: list[str], width: int) -> pa.Array:
+        names = list(map(str, range(width)))
+        block = min(2**31 - 1, max(2**24, 8 * max(map(len, records))))
+        table = csv.read_csv(
+            pa.py_buffer("\n".join([*records, ""]).encode()),
+            csv.ReadOptions(column_names=names, block_size=block, use_threads=False),
+            csv.ParseOptions(delimiter=self.delimiter, newlines_in_values=True),
+            csv.ConvertOptions(column_types=dict.fromkeys(names, pa.large_string())),
+        )
+        return pa.concat_arrays([chunk for column in table.columns for chunk in column.chunks])
+
+    def misfit(self, row: Row, width: int, model: int) -> str:
+        """Why a ragged row does not fit the row on the line `model`."""
+        if not row.size:
+            return f"a quote is not closed. Check its quotes, and {self.keys}.delimiter=."
+        return (
+            f"it has {len(row.cells) if len(row.cells) > width else row.size} values, but row "
+            f"{model} has {width}. Mend the row, or set {self.keys}.delimiter= and "
+            f"{self.keys}.decimal=."
+        )
+
+    def refusal(self, line: int, reason: str) -> InputError:
+        return InputError(f"{self.path}, row {line}: {reason}")
+
+
+def split_lines(text: str, path: Path, delimiter: str | None, keys: str) -> tuple[list[str], str]:
+    """The lines, and the delimiter that the option or Excel's sep= line states, if any."""
+    for mark in _INVISIBLE:
+        text = text.replace(mark, "")
+    require_memory(64 * text.count("\n"), f"Reading {path}", "Use a part of the data.")
+    lines = text.split("\n")
+    if declared := re.fullmatch(r'"?sep=(.)"?[,;\t ]*', lines[0], re.IGNORECASE):
+        lines[0] = ""
+        delimiter = declared[1] if delimiter is None else delimiter
+    if delimiter is None:
+        return lines, ""
+    character = {**DELIMITERS, r"\t": "\t"}.get(delimiter, delimiter)
+    if len(character) != 1 or character.isalnum() or character in '".+-\r\n':
+        raise unknown(f"{keys}.delimiter", delimiter, DELIMITERS)
+    return lines, character
+
+
+@cache
+def _cell(delimiter: str) -> re.Pattern[str]:
+    """A cell in quotes, or else a bare one, and then the delimiter unless the row ends."""
+    mark, padding = re.escape(delimiter), "" if delimiter == " " else " *"
+    padding = padding if delimiter in " \t" else "[ \t]*"
+    return re.compile(
+        f'(?: *{padding}"({_INSIDE})"{padding}| *+(?!")([^{mark}]*+))(?:({mark})|\\Z)'
+    )

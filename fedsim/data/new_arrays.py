@@ -1,0 +1,119 @@
+"""New inputs for a model that was trained on images or arrays."""
+
+import os
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from numpy import ndarray
+
+from fedsim.data import arrays, memory
+from fedsim.data.dataset import standardise
+from fedsim.data.folders import is_folder
+from fedsim.data.npy import NPY_MAGIC, ZIP_MAGIC, read_npy
+from fedsim.data.npz import read_inputs
+from fedsim.data.parts import Inputs, Part
+from fedsim.data.schema import Schema
+from fedsim.data.source import Source
+from fedsim.data.sources import absolute, first_bytes
+from fedsim.data.vectors import read_vectors
+from fedsim.errors import InputError
+
+
+def prepare(schema: Schema, inputs: Any) -> Inputs:
+    """Bytes are pixels where the schema has images. Floats are taken as the model sees them."""
+    if isinstance(inputs, str | os.PathLike):
+        return _from_path(schema, absolute(inputs))
+    if memory.is_image(inputs):
+        inputs = [inputs]
+    listed = isinstance(inputs, list | tuple) and len(inputs) > 0
+    if listed and all(isinstance(item, str | os.PathLike) for item in inputs):
+        return _from_files(schema, [str(absolute(x)) for x in inputs], list(map(str, inputs)))
+    if memory.is_a(inputs, "pandas", "DataFrame"):
+        inputs = inputs.to_numpy()
+    kind, part = memory.gather(inputs, "The input", Source(), None)
+    if kind == "images":
+        return _from_images(schema, part)
+    if kind != "npz":
+        raise InputError(f"This model takes arrays of shape {tuple(schema.shape)}, not a table.")
+    return _from_array(schema, part.x, "The input")
+
+
+def _from_path(schema: Schema, path: Path) -> Inputs:
+    if is_folder(path):
+        from fedsim.data.images import image_files
+
+        if not (files := image_files(path, [])):
+            raise InputError(f"{path} holds no images. Give a file, or a folder of images.")
+        return _from_files(schema, files, [Path(x).relative_to(path).as_posix() for x in files])
+    start = first_bytes(path)
+    if start.startswith((NPY_MAGIC, ZIP_MAGIC)):
+        values = read_npy(path) if start.startswith(NPY_MAGIC) else read_inputs(path)
+        return _from_array(schema, values, str(path))
+    if len(schema.shape) > 1:
+        return _from_files(schema, [str(path)], [path.name])
+    return _from_array(schema, read_vectors(path), str(path))
+
+
+def _from_files(schema: Schema, files: list[str], names: list[str]) -> Inputs:
+    part = Part("The input", files, where=lambda row, _: files[row])
+    return _from_images(schema, part)._replace(names=names)
+
+
+def _from_images(schema: Schema, part: Part) -> Inputs:
+    from fedsim.data.image_cache import decoded
+    from fedsim.data.pixels import Pixels
+
+    if not schema.mean or schema.shape[0] not in (1, 3, 4):
+        raise InputError(
+            f"This model was trained on arrays of shape {tuple(schema.shape)}, not on pixels. "
+            "Give arrays that are prepared in the same way."
+        )
+    return Inputs(Pixels(decoded(part, schema.shape), schema.mean, schema.deviation))
+
+
+def _from_array(schema: Schema, values: ndarray, name: str) -> Inputs:
+    shape, meaning = tuple(schema.shape), schema.details.get("values", "pixels")
+    if values.dtype.kind not in "fiub" or not values.ndim:
+        raise InputError(f"{name} is {values.dtype} {values.shape}. Give rows of real numbers.")
+    if schema.details["labels"] == "tokens":
+        return _from_tokens(schema, values, name)
+    whole = values.dtype.kind in "iu" or (meaning == "integers" and not (values % 1).any())
+    if meaning == "pixels" and whole and ((values >= 0) & (values <= 255)).all():
+        values = values.astype(np.uint8, copy=False)
+    elif meaning == "integers" and whole:
+        values = values.astype(np.int64, copy=False)
+    elif schema.tokens is not None:
+        raise InputError(f"{name} has fractions, but this model takes token ids.")
+    else:
+        values = values.astype(np.float32, copy=False) if whole else values
+    for batch in (values, values[None]):  # several examples, or one
+        batch = arrays.shaped(batch, name)
+        if (1, *batch.shape[1:]) == shape:
+            batch = batch[:, None]
+        if batch.shape[1:] == shape:
+            if batch.dtype == np.uint8 and schema.kind != "npz":
+                return Inputs(standardise(batch, schema.mean, schema.deviation))
+            return arrays.convert(schema, Part(name, batch))
+    if schema.mean and values.dtype == np.uint8 and 2 <= values.ndim <= 4:
+        return _from_images(schema, Part(name, _as_images(values, name)))
+    raise InputError(f"{name} has the shape {values.shape}, but one example must be {shape}.")
+
+
+def _as_images(values: ndarray, name: str) -> list[Any]:
+    from PIL import Image
+
+    one = values.ndim == 2 or (values.ndim == 3 and (values.shape[2] in (3, 4) or len(values) == 3))
+    batch = arrays.shaped(values[None] if one else values, name).transpose(0, 2, 3, 1)
+    if batch.shape[3] not in (1, 3, 4):
+        raise InputError(f"{name} has the shape {values.shape}, which is not that of images.")
+    return [Image.fromarray(image[..., 0] if image.shape[2] == 1 else image) for image in batch]
+
+
+def _from_tokens(schema: Schema, values: ndarray, name: str) -> Inputs:
+    from fedsim.data.tokens import endings
+
+    if values.ndim > 2 or (values % 1).any():
+        raise InputError(f"{name} must hold token ids, as (n, length).")
+    part = Part(name, np.atleast_2d(values).astype(np.int64))
+    return endings(list(arrays.convert(schema, part).x), schema.shape[0])

@@ -1,0 +1,99 @@
+"""From an image of any mode and size to bytes of one shape, and from those to a model's inputs."""
+
+import io
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from typing import Any
+
+import numpy as np
+from numpy import ndarray
+from PIL import Image, ImageOps
+
+from fedsim.data.dataset import standardise
+from fedsim.data.rows import Lazy
+from fedsim.errors import InputError
+
+MAX_PIXELS = 80_000_000
+ENDINGS = (
+    *(".jpg", ".jpeg", ".jfif", ".png", ".bmp", ".gif", ".tif", ".tiff", ".webp", ".avif"),
+    *(".ppm", ".pgm", ".pbm"),
+)
+
+# Pillow knows more, some of which run other programs.
+_FORMATS = ("JPEG", "PNG", "BMP", "GIF", "TIFF", "WEBP", "PPM", "AVIF")
+_GREY = ("1", "L", "LA", "La", "I", "F")
+_ORIENTATION = 0x0112
+
+
+class Pixels(Lazy):
+    """uint8 images (n, C, H, W), perhaps on disk, standardised on demand."""
+
+    def __init__(self, pixels: ndarray, mean: Sequence[float], deviation: Sequence[float]) -> None:
+        super().__init__(pixels.shape)
+        self._pixels, self._mean, self._deviation = np.asarray(pixels), mean, deviation
+
+    def make(self, rows: slice | ndarray) -> ndarray:
+        return standardise(self._pixels[rows], self._mean, self._deviation)
+
+
+def outline(item: Any) -> tuple[bool, int, int]:
+    """Whether the image is grey, and its height and width when upright."""
+    with _opened(item) as image:
+        # Asking a PNG for its EXIF would decode it.
+        tagged = "exif" in image.info and image.format != "TIFF"
+        turned = tagged and image.getexif().get(_ORIENTATION, 1) in (5, 6, 7, 8)
+        width, height = image.size[::-1] if turned else image.size
+        return image.mode.partition(";")[0] in _GREY, height, width
+
+
+def decode(item: Any, shape: Sequence[int]) -> ndarray:
+    """uint8 of `shape` (C, H, W): upright, on white, scaled to cover it and cropped at the centre.
+
+    `item` is a path, a Pillow image, or Hugging Face's dict of bytes and path.
+    """
+    channels, height, width = shape
+    with _opened(item) as image:
+        if image is not item:
+            image.draft(None, (2 * max(height, width),) * 2)  # a JPEG can skip its fine detail
+        image = _plain(ImageOps.exif_transpose(image)).convert("L" if channels == 1 else "RGB")
+        if image.size != (width, height):
+            image = ImageOps.fit(image, (width, height), Image.Resampling.BICUBIC)
+        if channels == 4:
+            image = image.convert("RGBA")
+        return np.asarray(image).reshape(height, width, channels).transpose(2, 0, 1)
+
+
+def _plain(image: Image.Image) -> Image.Image:
+    """With 8 bits a channel, and no transparency."""
+    if image.mode[0] in "IF":  # Pillow's own conversion would cut these off at 255
+        levels = np.nan_to_num(np.asarray(image, np.float32))
+        levels = levels * 255 if image.mode == "F" else levels / 257
+        return Image.fromarray(levels.round().clip(0, 255).astype(np.uint8))
+    if image.has_transparency_data:
+        return Image.alpha_composite(Image.new("RGBA", image.size, "white"), image.convert("RGBA"))
+    return image
+
+
+@contextmanager
+def _opened(item: Any) -> Iterator[Image.Image]:
+    """Whatever goes wrong with the image, here or in the block, is an InputError."""
+    if isinstance(item, dict):
+        item = io.BytesIO(item["bytes"]) if item["bytes"] else item["path"]
+    elif getattr(item, "tile", None) and getattr(item, "filename", None) and not item.tell():
+        item = item.filename  # not read yet: leave the caller's object as it is
+    too_large = f"it has over {MAX_PIXELS:,} pixels, which is the limit. Shrink or remove it."
+    try:
+        if isinstance(item, Image.Image):
+            yield item
+            return
+        Image.init()
+        with Image.open(item, formats=[name for name in _FORMATS if name in Image.OPEN]) as image:
+            if image.width * image.height > MAX_PIXELS:
+                raise Image.DecompressionBombError
+            yield image
+    except (Image.DecompressionBombError, Image.DecompressionBombWarning):
+        raise InputError(too_large) from None
+    except Exception as error:  # Pillow's decoders raise many kinds
+        unknown = isinstance(error, Image.UnidentifiedImageError)
+        cause = "unknown format" if unknown else getattr(error, "strerror", None) or error
+        raise InputError(f"it is no readable image ({cause}). Replace or remove it.") from error

@@ -1,0 +1,225 @@
+"""`data=table`: numbers are standardised, categories one-hot, and text is hashed."""
+
+import json
+import logging
+from dataclasses import asdict
+from typing import Any
+
+import numpy as np
+from numpy import ndarray
+
+from fedsim.checks import whole
+from fedsim.data import columns, numerals
+from fedsim.data.assembly import assemble
+from fedsim.data.cells import SUMMARY, Table, name_key
+from fedsim.data.columns import Column
+from fedsim.data.dataset import Dataset
+from fedsim.data.new_rows import new_part
+from fedsim.data.parts import Inputs, Part, Request
+from fedsim.data.rows import Lazy
+from fedsim.data.schema import Schema
+from fedsim.data.table_parts import names_in, table_part
+from fedsim.data.tables import KEYS
+from fedsim.data.users import row_contents
+from fedsim.errors import InputError
+from fedsim.limits import require_memory
+
+BUCKETS = 2**12
+
+_log = logging.getLogger(__name__)
+_DENSE_WIDTH = 256
+_SHOWN = 12  # columns of each sort
+
+
+class Sparse(Lazy):
+    def __init__(self, matrix: Any) -> None:
+        super().__init__(matrix.shape)
+        self._matrix = matrix
+
+    def make(self, rows: slice | ndarray) -> ndarray:
+        return np.asarray(self._matrix[rows].toarray())
+
+
+def read(request: Request) -> Dataset:
+    source = request.source
+    labels, texts = names_in("label", source.label), names_in("text", source.text)
+    chosen, users = names_in("columns", source.columns), names_in("user", source.user)
+    if clash := next((name for name in chosen + texts if name in labels + users), None):
+        raise InputError(f"Column {clash!r} is the label or the user, so it is no input. Drop it.")
+    stated = numerals.decimal_mark(source.csv.decimal, KEYS)
+    wanted, least = labels + texts + chosen, 2 if labels else 1
+    test, train = (table_part(request, side, wanted, least) for side in ("test", "train"))
+    for part in (test, train):
+        if part is not None:
+            _refuse_totals(part)
+            _add_labels(part, labels, request.targets)
+    if train is not None:
+        train.contents = _contents
+
+    def describe(public: Part) -> Schema:
+        details = _layout(public, request, labels + users, texts, chosen)
+        details["csv"] = asdict(source.csv)
+        size = sum(map(columns.width, details["columns"])) + details["buckets"]
+        schema = Schema("table", [size], 0, details=details)
+        for part in {id(x): x for x in (public, test, train) if x is not None}.values():
+            if request.targets in ("numbers", "raw") and part.columns:
+                _read_label_numbers(part, details, stated, request.targets)
+        return schema
+
+    return assemble(request, train, test, describe, convert)
+
+
+def prepare(schema: Schema, inputs: Any) -> Inputs:
+    names = [about["name"] for about in schema.details["columns"]]
+    return convert(schema, new_part(schema, inputs, names))
+
+
+def convert(schema: Schema, part: Part) -> Inputs:
+    from scipy import sparse
+
+    details, count = schema.details, len(part)
+    abouts = details["columns"]
+    found = [Column(part, about["name"]) for about in abouts]
+    numeric = [x for x, about in zip(found, abouts, strict=True) if "values" not in about]
+    mark = _mark(part, numeric, details, numerals.decimal_mark(details["csv"]["decimal"], KEYS))
+    places = np.empty((count, len(abouts)), np.int32)
+    values, start = np.empty(places.shape, np.float32), 0
+    for at, (about, column) in enumerate(zip(abouts, found, strict=True)):
+        place, values[:, at] = columns.convert(about, column, part, mark)
+        places[:, at] = start + place
+        start += columns.width(about)
+    ends = np.arange(count + 1) * len(abouts)
+    x = sparse.csr_array((values.reshape(-1), places.reshape(-1), ends), shape=(count, start))
+    text = None
+    if details["text"] is not None:
+        text = np.array(part.x.column(details["text"], part.tolerant).to_pylist(), object)
+    if text is not None and details["buckets"]:
+        from fedsim.data.ngrams import hashed
+
+        x, text = sparse.hstack([x, hashed(text.tolist(), details["buckets"])], "csr"), None
+    if x.shape[1] > _DENSE_WIDTH:
+        return Inputs(Sparse(x), text)
+    require_memory(4 * count * x.shape[1], f"Reading {part.name}", "Use fewer rows.")
+    return Inputs(x.toarray(), text)
+
+
+def _mark(part: Part, numeric: list[Column], details: dict[str, Any], stated: str | None) -> Any:
+    """The part's decimal mark. On a node no row has a say, as it would speak for other users."""
+    if part.x.delimiter and part.tolerant:
+        return stated or (details["decimal"] if part.x.delimiter == details["delimiter"] else None)
+    return columns.decimal_mark(part, numeric) or stated
+
+
+def _layout(
+    public: Part, request: Request, taken: list[str], texts: list[str], chosen: list[str]
+) -> dict[str, Any]:
+    source, table = request.source, public.x
+    used = {table.find(name) for name in taken + texts}
+    others = [name for place, name in enumerate(table.names) if place not in used]
+    names = [name for name in chosen if name not in texts] if chosen else others
+    sorts = {name: columns.sort_of(public, name, bool(chosen)) for name in names}
+    features = {name: (sort, x) for name, (sort, x) in sorts.items() if x is not None}
+    prose = [name for name, (sort, _) in sorts.items() if sort == "free text"]
+    if not texts and (
+        names == ["text"] or (len(prose) == 1 and (request.for_encoder or not features))
+    ):
+        texts, features = prose or names, features if prose else {}
+    left = {name: sort for name, (sort, x) in sorts.items() if x is None and name not in texts}
+    if (chosen and left) or not (features or texts):
+        raise InputError(
+            f"{public.name} has no usable input in {left or table.names}. Name columns of numbers "
+            "or categories in data.columns=[...], or one of words in data.text."
+        )
+    numeric = [x for sort, x in features.values() if sort == "number"]
+    mark = columns.decimal_mark(public, numeric) or numerals.decimal_mark(source.csv.decimal, KEYS)
+    # By name, so that the order of a file's columns changes nothing.
+    abouts = [
+        columns.describe(public, *features[name], mark) for name in sorted(features, key=name_key)
+    ]
+    if source.buckets is not None and (request.for_encoder or not texts):
+        raise InputError("data.buckets is for hashed words: data.text, with no encoder. Drop it.")
+    buckets = whole("data.buckets", BUCKETS if source.buckets is None else source.buckets, 1, 2**24)
+    details = {
+        "columns": abouts,
+        "text": texts[0] if texts else None,
+        "buckets": buckets if texts and not request.for_encoder else 0,
+        "delimiter": table.delimiter,
+        "decimal": mark,
+    }
+    _report(public, details, left)
+    return details
+
+
+def _report(public: Part, details: dict[str, Any], left: dict[str, str]) -> None:
+    abouts, text, buckets = details["columns"], details["text"], details["buckets"]
+    cures = {"free text": "free text; data.text would read it"}
+    sorts = {
+        "numbers, standardised": [x["name"] for x in abouts if "values" not in x],
+        "categories, one-hot": [
+            f"{x['name']} ({len(x['values'])})" for x in abouts if "values" in x
+        ],
+        f"words, hashed into {buckets:,}" if buckets else "text, for the encoder": [text]
+        * bool(text),
+        "left out": [f"{name or 'no name'} ({cures.get(why, why)})" for name, why in left.items()],
+    }
+    lines = [f"Columns, as {public.name} has them:"]
+    for sort, names in sorts.items():
+        if names:
+            more = [f"and {len(names) - _SHOWN:,} more"] * (len(names) > _SHOWN)
+            lines.append(f"  {sort}: {', '.join(names[:_SHOWN] + more)}")
+    _log.info("\n".join(lines))
+
+
+def _add_labels(part: Part, names: list[str], targets: str) -> None:
+    table: Table = part.x
+    if part.labels is not None:
+        return
+    if not names:
+        raise InputError(
+            f"Name the column to predict with data.label. {table.name} has: "
+            f"{', '.join(table.names[:50])}."
+        )
+    cells = [table.column(name, part.tolerant).to_pylist() for name in names]
+    if len(names) > 1:
+        part.labels = np.array(cells, object).T
+    else:
+        part.labels = np.fromiter(map(_listed, cells[0]), object, len(part))
+    part.columns = names
+    if targets == "classes" and len(names) == 1:
+        part.columns = None
+
+
+def _listed(cell: str) -> Any:
+    try:
+        return json.loads(cell) if cell.startswith("[") else cell
+    except (ValueError, RecursionError):
+        return cell
+
+
+def _read_label_numbers(
+    part: Part, details: dict[str, Any], stated: str | None, targets: str
+) -> None:
+    """Read numeric labels as any other numbers, with their decimal marks."""
+    found = [Column(part, name) for name in part.columns or ()]
+    if "numeric_labels" not in details:  # the public part comes first, and decides
+        lists = any(numerals.matching(x.cells, r"\[.*").any() for x in found)
+        plain = targets == "raw" and not any(numerals.settling(x.values, ",").any() for x in found)
+        details["numeric_labels"] = not lists and not plain
+        details["decimal"] = details["decimal"] or columns.decimal_mark(part, found)
+    if details["numeric_labels"]:
+        inputs = [Column(part, x["name"]) for x in details["columns"] if "values" not in x]
+        mark = _mark(part, found + inputs, details, stated)
+        part.labels = np.stack([column.numbers(part, mark) for column in found], axis=1)
+
+
+def _refuse_totals(part: Part) -> None:
+    if part.x.delimiter and len(part) and not part.tolerant:
+        found = numerals.matching(first := part.x.fetch(0), SUMMARY)
+        if found[-1] and found.sum() == 1:
+            part.reject(found, lambda row: f"{first[row].as_py()!r} is no example. Remove the row.")
+
+
+def _contents(part: Part) -> Any:
+    if part.x.counted and part.columns is None:  # the labels may have come beside the table
+        return map(b"\0".join, zip(part.x.contents(), row_contents(part.labels), strict=True))
+    return part.x.contents()

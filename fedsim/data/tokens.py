@@ -1,0 +1,89 @@
+"""Text as tokens: its UTF-8 bytes, or those of a Hugging Face tokenizer."""
+
+import os
+from collections.abc import Sequence
+from functools import lru_cache
+from typing import Any
+
+import numpy as np
+from numpy import ndarray
+
+from fedsim.data.parts import Inputs
+from fedsim.data.schema import IGNORED, Schema
+from fedsim.errors import InputError
+from fedsim.limits import require_memory
+
+_BATCH = 1000
+
+
+def vocabulary_size(tokenizer: str | None) -> int:
+    return 256 if tokenizer is None else len(_load(tokenizer))
+
+
+def tokenize(texts: Sequence[str], tokenizer: str | None) -> list[ndarray]:
+    if tokenizer is None:
+        return [np.frombuffer(text.encode(), np.uint8) for text in texts]
+    split = _load(tokenizer)
+    # The token that begins a text, for models that have one. Never one that ends it.
+    start = [token for token in split("a")["input_ids"][:1] if token == split.bos_token_id]
+    return [
+        np.array(start + ids, np.int32)
+        for at in range(0, len(texts), _BATCH)
+        for ids in split(texts[at : at + _BATCH], add_special_tokens=False, verbose=False).input_ids
+    ]
+
+
+def cut(texts: list[ndarray], length: int, what: str) -> tuple[ndarray, ndarray, ndarray]:
+    """Sequences of `length` tokens, the token after each, and the text that each is from.
+
+    No sequence spans two texts. Every text has at least one, the last padded on the right.
+    """
+    counts = np.array([max(1, -(-(len(text) - 1) // length)) for text in texts], np.int64)
+    size = int(counts.sum()) * length
+    require_memory(16 * size, f"Reading {what}", "Use less text.")
+    x, y = np.zeros(size, np.int64), np.full(size, IGNORED, np.int64)
+    for text, start in zip(texts, (np.cumsum(counts) - counts) * length, strict=True):
+        end = start + max(0, len(text) - 1)
+        x[start:end], y[start:end] = text[:-1], text[1:]
+    return x.reshape(-1, length), y.reshape(-1, length), np.repeat(np.arange(len(texts)), counts)
+
+
+def endings(texts: list[ndarray], length: int) -> Inputs:
+    """The last `length` tokens of each text, padded on the right."""
+    x = np.zeros((len(texts), length), np.int64)
+    lengths = np.array([min(length, len(text)) for text in texts], np.int64)
+    for row, text in enumerate(texts):
+        if not len(text):
+            raise InputError(f"Text {row} (counted from 0) is empty, so nothing can follow it.")
+        x[row, : lengths[row]] = text[-length:]
+    return Inputs(x, lengths=lengths)
+
+
+def spell(schema: Schema, ids: list[int]) -> list[str]:
+    if "tokenizer" not in schema.details:
+        return list(map(str, ids))
+    if (tokenizer := schema.details["tokenizer"]) is not None:
+        return [_load(tokenizer).decode([token]) for token in ids]
+    return [bytes([x]).decode("ascii", "backslashreplace") if x < 256 else str(x) for x in ids]
+
+
+@lru_cache(2)
+def _load(name: str) -> Any:
+    os.environ.setdefault("HF_HUB_DISABLE_TELEMETRY", "1")
+    try:
+        from transformers import AutoTokenizer
+    except ImportError as error:
+        raise InputError(
+            'data.tokenizer needs transformers. Run `pip install ".[hf]"` in the fedsim folder.'
+        ) from error
+    try:
+        tokenizer = AutoTokenizer.from_pretrained(name, trust_remote_code=False)
+    except Exception as error:  # the hub's client and transformers raise many kinds
+        cause = str(error).strip().partition("\n")[0]
+        raise InputError(
+            f"data.tokenizer={name} cannot be loaded ({cause}). Check the name and the network, "
+            "or give a folder that holds the tokenizer."
+        ) from error
+    if len(tokenizer) <= len(tokenizer.all_special_ids):
+        raise InputError(f"data.tokenizer={name} has no vocabulary. Give a text model's name.")
+    return tokenizer

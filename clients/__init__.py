@@ -2,6 +2,7 @@
 
 from fedsim.clients.app import PrivateClient, client_app
 from fedsim.clients.local import LocalTraining
+from fedsim.clients.policy import NodePolicy
 from fedsim.clients.trainer import LocalTrainer
 
-__all__ = ["LocalTrainer", "LocalTraining", "PrivateClient", "client_app"]
+__all__ = ["LocalTrainer", "LocalTraining", "NodePolicy", "PrivateClient", "client_app"]

@@ -1,7 +1,7 @@
 """The Flower ClientApp: a node that hosts many users, and sends their reports alone."""
 
 import logging
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -11,10 +11,13 @@ from flwr.clientapp import ClientApp
 from numpy import ndarray
 
 from fedsim import protocol
+from fedsim.clients.policy import NodePolicy
+from fedsim.clients.requests import Request, fixed_digest, load_model, read_request
 from fedsim.clients.trainer import LocalTrainer
 from fedsim.errors import FedsimError, InputError
 from fedsim.mechanisms.base import Mechanism
-from fedsim.protocol import Refusal
+from fedsim.privacy.node_ledger import NodeLedger
+from fedsim.protocol import Refusal, RefusedError
 from fedsim.randomness import PrivateRandomness
 
 Handler = Callable[[Message, Context], Message]
@@ -22,26 +25,20 @@ Handler = Callable[[Message, Context], Message]
 log = logging.getLogger(__name__)
 
 
-class RefusedError(FedsimError):
-    """A request that this node will not serve. The server learns the code alone."""
-
-    def __init__(self, code: Refusal, cause: str) -> None:
-        super().__init__(cause)
-        self.code = code
-
-
 @dataclass(frozen=True)
 class PrivateClient:
     """Trains, clips and randomises for each user of a node.
 
-    `hosted` is the range of the trainer's users that live here; by default, all. Leave `seed` as
-    None outside simulations: whoever knows it can remove the noise.
+    `hosted` is the range of the trainer's users that live here; by default, all. `user_ids` gives
+    each of the trainer's users the id that a policy's ledger knows them by; by default, their
+    number. Leave `seed` as None outside simulations: whoever knows it can remove the noise.
     """
 
     trainer: LocalTrainer
     mechanism: Mechanism
     seed: int | None = None
     hosted: range | None = None
+    user_ids: Sequence[Any] | ndarray | None = None
 
     def __post_init__(self) -> None:
         if self.mechanism.dim != self.trainer.dim:
@@ -49,72 +46,80 @@ class PrivateClient:
                 f"The mechanism has dim={self.mechanism.dim}, but the model trains "
                 f"{self.trainer.dim} values. Build it with dim=trainer.dim."
             )
+        ids, count = self.user_ids, self.trainer.users
+        if ids is not None and not len(ids) == len(set(map(str, ids))) == count:
+            raise InputError(f"user_ids must be {count} distinct ids, one for each user.")
 
     @property
     def users(self) -> range:
         return range(self.trainer.users) if self.hosted is None else self.hosted
 
-    def asked(self, message: Message) -> ndarray:
-        """The trainer's ids of the users that a well-formed request names."""
-        request = protocol.record(message.content, protocol.REQUEST, ConfigRecord)
-        ours = (protocol.VERSION, self.mechanism.format, self.mechanism.fingerprint)
-        if (theirs := (request["version"], request["format"], request["fingerprint"])) != ours:
-            raise RefusedError(
-                Refusal.NOT_ALLOWED,
-                f"The server's protocol, format and mechanism {theirs} differ from this node's "
-                f"{ours}, which is {self.mechanism.name} for {self.mechanism.dim:,} values. Give "
-                "both sides the same mechanism, model, classes and shape of an example.",
-            )
-        places = protocol.record(message.content, protocol.USERS, ArrayRecord)[
-            protocol.USERS
-        ].numpy()
-        fits = places.ndim == 1 and places.dtype.kind in "iu" and len(places) > 0
-        if not fits or places.min() < 0 or places.max() >= len(self.users):
-            raise RefusedError(Refusal.NOT_ALLOWED, "The request names users that are not here.")
-        if len(np.unique(places)) != len(places):
-            raise RefusedError(Refusal.NOT_ALLOWED, "The request names a user twice.")
-        return self.users.start + places.astype(np.int64)
+    def ledger(self, policy: NodePolicy) -> NodeLedger:
+        ids = range(self.trainer.users) if self.user_ids is None else self.user_ids
+        return NodeLedger(policy.ledger, [str(ids[user]) for user in self.users])
 
-    def reply(self, message: Message, users: ndarray) -> Message:
-        """The reports of `users` for the model in `message`."""
-        request: Mapping[str, Any] = protocol.record(
-            message.content, protocol.REQUEST, ConfigRecord
-        )
-        round_seed, clip = request["round-seed"], request["clip"]
-        model = protocol.record(message.content, protocol.MODEL, ArrayRecord)
-        self.trainer.load(model.to_torch_state_dict())
-        # Ids across the federation: with a seed, equal ids on two nodes would share their noise.
-        ids = users - self.users.start + request["first-user"]
-        if self.seed is None:
-            streams = PrivateRandomness.fresh(len(users))
-        else:
-            streams = PrivateRandomness.seeded(ids, self.seed, round_seed, "local training")
-        shape = (len(users), int(self.mechanism.report_bytes))
-
-        def report(rows: slice) -> memoryview:
-            updates = self.trainer.updates(users[rows], streams[rows])
-            reports = self.mechanism.encode_clipped(
-                updates, clip, round_seed=round_seed, seed=self.seed, users=ids[rows]
-            )
-            return np.ascontiguousarray(reports).data
-
-        pieces: list[Any] = [
-            protocol.npy_header(shape),
-            *self.trainer.in_batches(report, len(users)),
-        ]
-        matrix = Array("uint8", shape, "numpy.ndarray", b"".join(pieces))
-        receipt = {key: request[key] for key in ("round", "part", "format", "fingerprint")}
+    def serve(
+        self,
+        message: Message,
+        context: Context,
+        policy: NodePolicy | None = None,
+        *,
+        strict: bool = False,
+    ) -> Message:
+        """Check, then charge, then train. Unless `strict`, a user who fails sends zero."""
+        request = read_request(message, self.mechanism, len(self.users))
+        load_model(self.trainer, message, context)
+        places = request.places
+        if policy is not None:
+            policy.allow(self.mechanism)
+            if self.seed is not None:
+                raise RefusedError("Seeded noise protects nobody. Leave out seed, or the policy.")
+            ledger = self.ledger(policy)
+            if request.name not in ("", ledger.name):
+                raise RefusedError(
+                    "This node's users have changed since the run began, so the server would count "
+                    "the wrong ones. Restore them, or wait for the next run.",
+                    Refusal.USERS_CHANGED,
+                )
+            places = policy.spend(ledger, message, places, self.mechanism)
         content = {
-            protocol.REPORTS: ArrayRecord({protocol.REPORTS: matrix}),
-            protocol.RECEIPT: ConfigRecord(receipt),
+            protocol.REPORTS: ArrayRecord(
+                {protocol.REPORTS: self._reports(request, places, strict)}
+            ),
+            protocol.RECEIPT: ConfigRecord(request.receipt),
         }
         return Message(RecordDict(content), reply_to=message)  # type: ignore[arg-type]
 
+    def _reports(self, request: Request, places: ndarray, strict: bool) -> Array:
+        # Ids across the federation: with a seed, equal ids on two nodes would share their noise.
+        users, ids = self.users.start + places, request.first_user + places
+        if self.seed is None:
+            streams = PrivateRandomness.fresh(len(users))
+        else:
+            streams = PrivateRandomness.seeded(ids, self.seed, request.round_seed, "local training")
+        reports = np.empty((len(users), int(self.mechanism.report_bytes)), np.uint8)
 
-def roster(message: Message, context: Context, users: int) -> Message:
-    """The reply that tells the server how many users live here, and where this node ranks."""
+        def report(rows: slice | ndarray) -> None:
+            updates = self.trainer.updates(users[rows], streams[rows], strict=strict)
+            reports[rows] = self.mechanism.encode_clipped(
+                updates,
+                request.clip,
+                round_seed=request.round_seed,
+                seed=self.seed,
+                users=ids[rows],
+            )
+
+        self.trainer.in_batches(report, len(users))
+        data = b"".join([protocol.npy_header(reports.shape), reports.data])
+        return Array("uint8", reports.shape, "numpy.ndarray", data)
+
+
+def roster(
+    message: Message, context: Context, users: int, name: str = "", fixed: str = ""
+) -> Message:
+    """The reply that tells the server how many users live here, and which node this is."""
     rank = int(context.node_config.get("partition-id", 0))
-    record = ConfigRecord({"users": users, "rank": rank})
+    record = ConfigRecord({"users": users, "rank": rank, "name": name, "fixed": fixed})
     return Message(RecordDict({protocol.ROSTER: record}), reply_to=message)
 
 
@@ -137,20 +142,25 @@ def client_app(
     *,
     app: ClientApp | None = None,
     simulation: bool = False,
+    policy: NodePolicy | Callable[[Context], NodePolicy] | None = None,
 ) -> ClientApp:
     """A ClientApp that answers fedsim's strategies, or `app` with those answers added.
 
     `make_client` runs for every message, so cache what is slow. Exceptions reach the server only in
-    a `simulation`.
+    a `simulation`. A `policy`, or a function that gives each node's, keeps a budget on the node.
     """
     app = app or ClientApp()
 
+    def policy_of(context: Context) -> NodePolicy | None:
+        return policy(context) if callable(policy) else policy
+
     def query(message: Message, context: Context) -> Message:
-        return roster(message, context, len(make_client(context).users))
+        client, own = make_client(context), policy_of(context)
+        name = client.ledger(own).name if own else ""
+        return roster(message, context, len(client.users), name, fixed_digest(client.trainer.model))
 
     def train(message: Message, context: Context) -> Message:
-        client = make_client(context)
-        return client.reply(message, client.asked(message))
+        return make_client(context).serve(message, context, policy_of(context), strict=simulation)
 
     app.query(protocol.ACTION)(query if simulation else discreet(query))
     app.train(protocol.ACTION)(train if simulation else discreet(train))

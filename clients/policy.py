@@ -1,86 +1,130 @@
-"""What a deployed node's operator allows. The server has no say in it."""
+"""What a node's operator allows. The server has no say in it."""
 
+import time
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, fields
 from pathlib import Path
 from typing import Any
 
-from filelock import FileLock
+from flwr.app import Message
 from numpy import ndarray
 
-from fedsim.checks import real
-from fedsim.clients.app import RefusedError
+from fedsim.checks import real, whole
+from fedsim.clients.local import LocalTraining
 from fedsim.errors import InputError
 from fedsim.mechanisms.base import Mechanism
 from fedsim.mechanisms.registry import entry, mechanism
-from fedsim.privacy.ledger import SLACK, Ledger
-from fedsim.protocol import Refusal
+from fedsim.mechanisms.shortcut import HaarShortcut
+from fedsim.privacy.node_ledger import NodeLedger
+from fedsim.protocol import Refusal, RefusedError
 
-_PARAMETERS = {"name", "epsilon", "k", "delta", "groups", "bits", "bias_probability"}
+_FORBIDDEN = {"dim", "max_cost", "shortcut", "_target_"}
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, kw_only=True)
 class NodePolicy:
-    mechanisms: tuple[str, ...]
-    max_epsilon: float  # per report
-    max_delta: float
-    budget: float  # per user, over all runs
-    delta_budget: float
-    ledger: Path
+    """The caps of one node. `ledger` is the absolute path of the file that keeps the count.
 
-    KEYS = ("mechanisms", "max-epsilon", "max-delta", "budget", "delta-budget", "ledger")
+    `max_epsilon` and `max_delta` are for one report, and the budgets for one user over all runs.
+    The last four bound the work that a server can ask for, and so the timing that it can observe.
+    """
+
+    mechanisms: tuple[str, ...]
+    max_epsilon: float
+    budget: float
+    ledger: Path
+    max_delta: float = 0.0
+    delta_budget: float = 0.0
+    max_local_steps: int = 1000
+    max_local_epochs: int = 50
+    max_parameters: int = 20_000_000
+    max_layers: int = 200
+
+    def __post_init__(self) -> None:
+        names = self.mechanisms.split(",") if isinstance(self.mechanisms, str) else self.mechanisms
+        checked: dict[str, Any] = {
+            "mechanisms": tuple(str(name).strip() for name in names),
+            "ledger": Path(self.ledger).expanduser(),
+        }
+        for field in fields(self):
+            key, value = field.name.replace("_", "-"), getattr(self, field.name)
+            if field.type is float:
+                checked[field.name] = real(key, value, 0, 1 if "delta" in key else 1e300)
+            elif field.type is int:
+                checked[field.name] = whole(key, value, 1)
+        vars(self).update(checked)
+        if not self.ledger.is_absolute():
+            raise InputError(
+                f"ledger must be an absolute path, not {self.ledger}: a node that starts in "
+                "another folder would forget what users have spent."
+            )
+
+    @classmethod
+    def config_keys(cls) -> dict[str, str]:
+        return {field.name.replace("_", "-"): field.name for field in fields(cls)}
 
     @classmethod
     def from_config(cls, config: Mapping[str, Any]) -> "NodePolicy":
+        """The policy in a SuperNode's `--node-config`, where names have hyphens."""
         required = ["mechanisms", "max-epsilon", "budget", "ledger"]
         required += ["delta-budget"] if config.get("max-delta") else []
         if missing := [key for key in required if key not in config]:
             raise InputError(f"Add {', '.join(missing)} to this node's --node-config.")
-        names = tuple(name.strip() for name in str(config["mechanisms"]).split(","))
-        for name in names:
-            entry(name)
-        ledger = Path(str(config["ledger"])).expanduser()
-        if not ledger.is_absolute():
-            raise InputError(
-                f"ledger must be an absolute path, not {ledger}: a node that starts in another "
-                "folder would forget what users have spent."
-            )
-        return cls(
-            names,
-            real("max-epsilon", config["max-epsilon"], 0, 1e300),
-            real("max-delta", config.get("max-delta", 0), 0, 1),
-            real("budget", config["budget"], 0, 1e300),
-            real("delta-budget", config.get("delta-budget", 0), 0, 1),
-            ledger,
-        )
+        return cls(**{name: config[k] for k, name in cls.config_keys().items() if k in config})
 
     def mechanism(self, asked: Mapping[str, Any], dim: int) -> Mechanism:
-        """The built-in mechanism that the server describes, if it is allowed."""
-        if extra := set(asked) - _PARAMETERS:
-            raise RefusedError(Refusal.NOT_ALLOWED, f"The server may not set {sorted(extra)}.")
-        if asked.get("name") not in self.mechanisms:
-            raise RefusedError(
-                Refusal.NOT_ALLOWED, f"{asked.get('name')!r} is not among {self.mechanisms}."
-            )
-        built = mechanism(**asked, dim=dim)
-        if not built.private:
-            raise RefusedError(Refusal.NOT_ALLOWED, f"{built.name} is not private.")
-        if built.epsilon > self.max_epsilon or built.delta > self.max_delta:
-            raise RefusedError(
-                Refusal.NOT_ALLOWED,
-                f"epsilon={built.epsilon:g} and delta={built.delta:g} exceed this node's "
-                f"max-epsilon={self.max_epsilon:g} or max-delta={self.max_delta:g}.",
-            )
+        """The built-in mechanism that a server describes, if it is allowed."""
+        self.allow_description(asked)
+        return self.allow(mechanism(**asked, dim=dim))
+
+    def allow_description(self, asked: Mapping[str, Any]) -> None:
+        for name in self.mechanisms:
+            entry(name)
+        if extra := set(asked) & _FORBIDDEN:
+            raise RefusedError(f"The server may not set {sorted(extra)}.")
+        self._allow_name(asked.get("name"))
+
+    def _allow_name(self, name: object) -> None:
+        if name not in self.mechanisms:
+            raise RefusedError(f"{name!r} is not among this node's mechanisms {self.mechanisms}.")
+
+    def allow(self, built: Mechanism) -> Mechanism:
+        self._allow_name(built.name)
+        if not built.private or isinstance(built, HaarShortcut):
+            raise RefusedError(f"{built.name} is a control or a shortcut, and is not private.")
+        _cap("epsilon", built.epsilon, "max-epsilon", self.max_epsilon)
+        _cap("delta", built.delta, "max-delta", self.max_delta)
         return built
 
-    def spend(self, asked: ndarray, hosted: int, mechanism: Mechanism) -> ndarray:
-        """Charge those of the `asked` users who can afford a report, on disk, and return them."""
-        self.ledger.parent.mkdir(parents=True, exist_ok=True)
-        with FileLock(f"{self.ledger}.lock"):
-            ledger = Ledger(hosted, self.ledger)
-            able = ledger.affordable(asked, mechanism.epsilon, self.budget)
-            able &= ledger.delta[asked] + mechanism.delta <= self.delta_budget * SLACK
-            if not able.any():
-                raise RefusedError(Refusal.BUDGET_SPENT, "Every user asked has spent the budget.")
-            ledger.charge(asked[able], mechanism.epsilon, mechanism.delta)
-        return asked[able]
+    def local(self, asked: Mapping[str, Any]) -> LocalTraining:
+        """The local training that a server describes, if it is allowed."""
+        local = LocalTraining(**asked)
+        _cap("local.steps", local.steps or 1, "max-local-steps", self.max_local_steps)
+        _cap("local.epochs", local.epochs or 1, "max-local-epochs", self.max_local_epochs)
+        return local
+
+    def allow_model(self, parameters: int, layers: int) -> None:
+        _cap("parameters", parameters, "max-parameters", self.max_parameters)
+        _cap("layers", layers, "max-layers", self.max_layers)
+
+    def spend(
+        self, ledger: NodeLedger, message: Message, users: ndarray, built: Mechanism
+    ) -> ndarray:
+        """Charge those of `users` who can afford a report, on disk, and return them."""
+        if (late := time.time() - message.metadata.created_at - message.metadata.ttl) > 0:
+            raise RefusedError(
+                f"The server stopped waiting for this reply {late:.0f} s ago. If that is always "
+                "so, check both clocks, and raise engine.timeout.",
+                Refusal.EXPIRED,
+            )
+        able = ledger.spend(users, (built.epsilon, built.delta), (self.budget, self.delta_budget))
+        if not len(able):
+            raise RefusedError("Every user asked has spent the budget.", Refusal.BUDGET_SPENT)
+        return able
+
+
+def _cap(what: str, asked: float, key: str, most: float) -> None:
+    if asked > most:
+        raise RefusedError(
+            f"The server asks for {what}={asked:g}, above this node's {key}={most:g}."
+        )

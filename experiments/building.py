@@ -3,11 +3,9 @@
 import inspect
 import logging
 import pkgutil
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import asdict
 from typing import Any
-
-from hydra.utils import instantiate
 
 from fedsim.errors import FedsimError, InputError
 from fedsim.experiments.settings import BUILT_IN, MechanismConfig
@@ -18,20 +16,27 @@ from fedsim.mechanisms.foreign import Foreign
 log = logging.getLogger(__name__)
 
 
-def build_target(kind: str, node: Mapping[str, Any], offered: Mapping[str, Any]) -> Any:
-    """Call `node`'s `_target_` with its other keys, and with what it takes of `offered`."""
-    target = node["_target_"]
+def resolve_target(kind: str, target: str) -> Any:
     try:
-        parameters = inspect.signature(pkgutil.resolve_name(target)).parameters
+        inspect.signature(found := pkgutil.resolve_name(target))
     except Exception as error:
         raise InputError(
             f"The {kind} {target} cannot be imported: {error}. Give "
             "module.Name, with the module in this folder or on PYTHONPATH."
         ) from error
+    return found
+
+
+def build_target(
+    kind: str, node: Mapping[str, Any], offered: Mapping[str, Any], instantiate: Callable[..., Any]
+) -> Any:
+    """Call `node`'s `_target_` with its other keys, and with what it takes of `offered`."""
+    target = node["_target_"]
+    parameters = inspect.signature(resolve_target(kind, target)).parameters
     arguments = {key: value for key, value in node.items() if key != "name"}
     extra = {key: offered[key] for key in offered if key in parameters and key not in arguments}
     try:
-        return instantiate(arguments, **extra, _convert_="all")
+        return instantiate(arguments, **extra)
     except Exception as error:
         cause = error.__cause__ or error
         if isinstance(cause, FedsimError):
@@ -50,14 +55,16 @@ def mechanism_arguments(config: MechanismConfig) -> dict[str, Any]:
     return {"epsilon": config.epsilon, "k": config.k, "delta": config.delta, **options, **node}
 
 
-def build_mechanism(config: MechanismConfig, dim: int) -> Mechanism:
+def build_mechanism(
+    config: MechanismConfig, dim: int, instantiate: Callable[..., Any]
+) -> Mechanism:
     target = config.mechanism.get("_target_") or BUILT_IN
     if target == BUILT_IN:
         arguments = mechanism_arguments(config)
         built = registry.mechanism(**{"max_cost": config.max_cost, **arguments, "dim": dim})
     else:
         arguments = {"dim": dim, "epsilon": config.epsilon, "k": config.k, "delta": config.delta}
-        built = build_target("mechanism", config.mechanism, arguments)
+        built = build_target("mechanism", config.mechanism, arguments, instantiate)
         if not isinstance(built, Mechanism):
             epsilon = getattr(built, "epsilon", config.epsilon)
             built = Foreign(name=type(built).__name__, dim=dim, epsilon=epsilon, wrapped=built)

@@ -1,22 +1,21 @@
 """The `fedsim` command. It loads nothing heavy until it knows which job to do."""
 
 import importlib
-import os
 import sys
 
 from fedsim.errors import FedsimError, unknown
+from fedsim.experiments.console import log_to_terminal, signals, sturdy_streams
 
 _COMMANDS = {
     "train": "private federated training; with no arguments, the paper's MNIST protocol",
     "estimate": "private mean estimation, on synthetic vectors or your file",
+    "predict": "a finished run's answers for new images, rows or sentences, as CSV",
     "compare": "a table, plots and an HTML page from finished runs",
     "reproduce": "the paper's four figures and its cost table",
     "privacy": "what a setting guarantees",
     "audit": "a statistical test of a mechanism's privacy claim",
     "bench": "speed beside the peers",
 }
-# The others are Hydra apps.
-_PLAIN = {"compare": "comparison", "reproduce": "reproduction", "bench": "benchmarks"}
 
 _USAGE = "\n".join(
     [
@@ -28,40 +27,32 @@ _USAGE = "\n".join(
 )
 
 
-def _dispatch(command: str, arguments: list[str]) -> int:
-    if command not in _COMMANDS:
-        raise unknown("command", command, _COMMANDS)
-    from fedsim.experiments.console import log_to_terminal
-
-    log_to_terminal()
-    if command in _PLAIN:
-        from fedsim.experiments.launching import signals
-
-        module = importlib.import_module(f"fedsim.experiments.{_PLAIN[command]}.command")
-        with signals.handling(signals.interrupt):
-            return module.main(arguments)
-    from fedsim.experiments.launching.app import launch
-
-    return launch(command, arguments)
-
-
 def main(argv: list[str] | None = None) -> int:
     command, *arguments = (sys.argv[1:] if argv is None else argv) or ["--help"]
+    with sturdy_streams():
+        try:
+            return _dispatch(command, arguments)
+        except (FedsimError, OSError) as error:
+            print(f"error: {error}", file=sys.stderr)
+        except MemoryError as error:
+            print(
+                f"error: Out of memory ({error}). Use a smaller cohort or model.", file=sys.stderr
+            )
+        except KeyboardInterrupt:
+            print("Stopped.", file=sys.stderr)
+            return 130
+    return 1
+
+
+def _dispatch(command: str, arguments: list[str]) -> int:
     if command in ("-h", "--help", "help"):
         print(_USAGE)
         return 0
     if command == "--version":
         print("fedsim", importlib.import_module("importlib.metadata").version("fedsim"))
         return 0
-    try:
-        return _dispatch(command, arguments)
-    except BrokenPipeError:  # the reader, such as `head`, has seen enough
-        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
-    except (FedsimError, OSError) as error:
-        print(f"error: {error}", file=sys.stderr)
-    except MemoryError as error:
-        print(f"error: Out of memory ({error}). Use a smaller cohort or model.", file=sys.stderr)
-    except KeyboardInterrupt:
-        print("Stopped.", file=sys.stderr)
-        return 130
-    return 1
+    if command not in _COMMANDS:
+        raise unknown("command", command, _COMMANDS)
+    log_to_terminal()
+    with signals.handling(signals.interrupt):
+        return importlib.import_module(f"fedsim.experiments.commands.{command}").main(arguments)

@@ -1,109 +1,99 @@
 """The apps that `flwr run` loads: a server with a test set, and nodes with their own data."""
 
 import json
+import logging
 import shlex
-from collections.abc import Mapping
-from dataclasses import asdict
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import asdict, replace
 from pathlib import Path
-from typing import Any
 
-from flwr.app import ConfigRecord, Context, Message
-from flwr.clientapp import ClientApp
+import httpx
+from flwr.app import ConfigRecord, Context
 from flwr.serverapp import Grid, ServerApp
 
-from fedsim import data, protocol
-from fedsim.checks import whole
-from fedsim.clients import LocalTrainer, LocalTraining, PrivateClient
-from fedsim.clients.app import RefusedError, discreet, roster
-from fedsim.clients.policy import NodePolicy
-from fedsim.errors import InputError, unknown
+from fedsim.errors import InputError
 from fedsim.experiments import building
-from fedsim.experiments.console import log_to_terminal
-from fedsim.experiments.launching import jobs
-from fedsim.experiments.launching.composing import compose_settings, resolved
+from fedsim.experiments.console import log_to_terminal, sturdy_streams
+from fedsim.experiments.launching import app, jobs
+from fedsim.experiments.launching.composing import instantiate
+from fedsim.experiments.node import client_app, vocabulary
+from fedsim.experiments.runners import run_training
+from fedsim.experiments.runs.job import Job
 from fedsim.experiments.settings import BUILT_IN, TrainConfig
-from fedsim.experiments.training import outcome, task
-from fedsim.experiments.training.server import Server, starting_position
-from fedsim.protocol import Refusal
+from fedsim.experiments.training.given import Given
+from fedsim.experiments.training.plan import Plan, make_plan
+from fedsim.experiments.training.problem import Problem
+from fedsim.experiments.training.server import Federation
+from fedsim.experiments.training.wording import print_result
+from fedsim.strategies.roster import take_roster
 
 __all__ = ["client_app", "server_app"]
 
-server_app, client_app = ServerApp(), ClientApp()
+server_app = ServerApp()
 
 _MESSAGE_BYTES = 2**28  # large, since every message starts a process on its node
-_NODE_KEYS = (*NodePolicy.KEYS, "data", "classes", "model", "device", "partition-id")
+
+log = logging.getLogger(__name__)
 
 
 @server_app.main()
 def _serve(grid: Grid, context: Context) -> None:
+    @contextmanager
+    def deployed(
+        config: TrainConfig, given: Given, problem: Problem, seed: int
+    ) -> Iterator[tuple[Plan, Federation]]:
+        _refuse_what_nodes_cannot_do(config, problem)
+        try:
+            roster = take_roster(grid, config.nodes, config.engine.timeout)
+            plan = make_plan(config, given, problem, roster.users)
+            told = _instructions(plan.config, problem)
+            yield plan, Federation(grid, roster, told, _MESSAGE_BYTES, deployed=True)
+        except httpx.HTTPStatusError as error:
+            # `flwr stop` sends no signal: it revokes this process's token.
+            if error.response.status_code not in (httpx.codes.UNAUTHORIZED, httpx.codes.FORBIDDEN):
+                raise
+            raise KeyboardInterrupt from error
+
+    def work(job: Job) -> None:
+        run = run_training(job, Given(instantiate), deployed=deployed, reopen=False)
+        if run.model is not None:
+            print_result(run.summary, job)
+
     log_to_terminal()
     overrides = ["seed=null", *shlex.split(str(context.run_config["overrides"]))]
-    composed = compose_settings("train", overrides)
     folder = Path(str(context.run_config["out"]) or f"outputs/flower/{context.run_id}")
-
-    def run(config: TrainConfig, folder: Path) -> dict[str, Any]:
-        instructions = _instructions(config)
-        position, dataset = starting_position(config, folder), task.load_data(config, train=False)
-        server = Server(
-            config, dataset, folder, position, repeatable=False, message_bytes=_MESSAGE_BYTES
-        )
-        server.train(grid, instructions)
-        return outcome.conclude(server, None)
-
-    jobs.execute("train", resolved("train", composed), folder.expanduser(), composed.hydra, run=run)
+    with sturdy_streams():
+        try:
+            app.do(
+                replace(jobs.from_overrides("train", overrides, folder), keep_refused=True), work
+            )
+        except KeyboardInterrupt:
+            log.info("The run was stopped. The same command continues it, with out=%s.", folder)
 
 
-def _instructions(config: TrainConfig) -> ConfigRecord:
-    """What nodes are told beside the model's weights. It names no code."""
-    task.check_early(config)
+def _refuse_what_nodes_cannot_do(config: TrainConfig, problem: Problem) -> None:
     if config.shortcut or config.mechanism.get("_target_") != BUILT_IN:
         raise InputError("Deployed nodes run built-in mechanisms only, without the shortcut.")
     if config.users is not None or config.engine.name != "local":
         raise InputError("Deployed nodes have their own users. Leave out users and engine.")
+    if config.data.validation and problem.preparation.state()[1]:
+        raise InputError(
+            "Nodes fit the features to their copy of the test set, and have none of the server's "
+            "held-out examples. Leave out data.validation, or model.features.pca."
+        )
+
+
+def _instructions(config: TrainConfig, problem: Problem) -> ConfigRecord:
+    """What nodes are told beside the model's weights. It names no code."""
     mechanism = building.mechanism_arguments(config)
     mechanism.pop("shortcut", None)
-    model = None if config.model.get("_target_") else config.model
-    content = {"mechanism": mechanism, "model": model, "local": asdict(config.local)}
+    content = {
+        "mechanism": mechanism,
+        "model": None if config.model.get("_target_") else config.model,
+        "encoder": config.encoder,
+        "local": asdict(config.local),
+        "task": config.task["name"],
+        "vocabulary": vocabulary(problem.raw),
+    }
     return ConfigRecord({"task": json.dumps(content)})
-
-
-def _own_users(node: Mapping[str, Any]) -> tuple[data.Dataset, data.Partition]:
-    for key in node.keys() - {*_NODE_KEYS, "num-partitions"}:
-        raise unknown("node config key", key, _NODE_KEYS)
-    if "data" not in node or "classes" not in node:
-        raise InputError("Add data (an .npz file) and classes to this node's --node-config.")
-    dataset = data.load("npz", path=str(node["data"]), need_test=False)
-    # The operator states the classes: whether users' labels fit a server's number would leak.
-    whole("classes", node["classes"], int(dataset.y_train.max()) + 1)
-    return dataset, data.partition(dataset)
-
-
-@client_app.query(protocol.ACTION)
-@discreet
-def _count(message: Message, context: Context) -> Message:
-    NodePolicy.from_config(context.node_config)
-    return roster(message, context, _own_users(context.node_config)[1].users)
-
-
-@client_app.train(protocol.ACTION)
-@discreet
-def _report(message: Message, context: Context) -> Message:
-    node = context.node_config
-    policy, (dataset, users) = NodePolicy.from_config(node), _own_users(node)
-    asked = json.loads(str(protocol.record(message.content, protocol.CONFIG, ConfigRecord)["task"]))
-    model = {"_target_": node["model"]} if "model" in node else asked["model"]
-    if "model" not in node and (not model or model.get("_target_")):
-        raise RefusedError(
-            Refusal.NOT_ALLOWED, "The server's model is not built in. Name it in --node-config."
-        )
-    x = task.inputs_for(model, dataset.x_train)
-    trainer = LocalTrainer(
-        task.build_model(model, x, int(node["classes"]), 0),
-        x,
-        dataset.y_train,
-        users=users,
-        local=LocalTraining(**asked["local"]),
-        device=task.checked_device(str(node.get("device", "cpu"))),
-    )
-    client = PrivateClient(trainer, policy.mechanism(asked["mechanism"], trainer.dim))
-    return client.reply(message, policy.spend(client.asked(message), users.users, client.mechanism))

@@ -43,7 +43,7 @@ class LocalConfig:
 @dataclass
 class OptimizerConfig:
     name: str = "sgd"
-    lr: float = 0.1
+    lr: Any = 0.1  # or auto
     momentum: float = 0.5
     schedule: str = "constant"
     average: float = 0.0
@@ -69,7 +69,7 @@ class TrainConfig(MechanismConfig):
     init: str | None = None
     epochs: int = 10
     rounds: int | None = None
-    cohort: int = 600
+    cohort: Any = 600  # or auto
     clip: float = 1.0
     dropout: float = 0.0
     budget: float | None = None
@@ -90,3 +90,28 @@ class EstimateConfig(MechanismConfig):
     input: str | None = None
     clip: float = 1.0
     csv: CsvOptions = field(default_factory=CsvOptions)
+
+
+@dataclass
+class PrivacyConfig(MechanismConfig):
+    dim: int = 26010
+    epochs: int = 10
+    cohort: int = 600
+    budget: float | None = None
+
+
+@dataclass
+class AuditConfig(MechanismConfig):
+    # Small, so that a million reports take seconds; and such that projection and padding happen.
+    k: int | str = 16
+    dim: int = 100
+    samples: int = 400_000
+    confidence: float = 0.999
+
+
+SCHEMAS: dict[str, type] = {
+    "train": TrainConfig,
+    "estimate": EstimateConfig,
+    "privacy": PrivacyConfig,
+    "audit": AuditConfig,
+}

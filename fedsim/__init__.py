@@ -14,18 +14,31 @@ os.environ.setdefault("RAY_USAGE_STATS_ENABLED", "0")
 os.environ.setdefault("HF_HUB_DISABLE_TELEMETRY", "1")
 
 if TYPE_CHECKING:
+    from fedsim.experiments.api import estimate, load, train
     from fedsim.mechanisms.ball import Ball
     from fedsim.mechanisms.base import Mechanism
     from fedsim.mechanisms.registry import mechanism, mechanism_names
     from fedsim.randomness import PrivateRandomness
 
-__all__ = ["Ball", "Mechanism", "PrivateRandomness", "mechanism", "mechanism_names"]
+__all__ = [
+    "Ball",
+    "Mechanism",
+    "PrivateRandomness",
+    "estimate",
+    "load",
+    "mechanism",
+    "mechanism_names",
+    "train",
+]
 
 # Loaded on first use, so that the command line can list its commands without the compiler.
 _HOMES = {
     "Ball": "mechanisms.ball",
     "Mechanism": "mechanisms.base",
     "PrivateRandomness": "randomness",
+    "estimate": "experiments.api",
+    "load": "experiments.api",
+    "train": "experiments.api",
     "mechanism": "mechanisms.registry",
     "mechanism_names": "mechanisms.registry",
 }

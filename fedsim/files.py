@@ -1,12 +1,38 @@
-"""Files that appear whole or not at all."""
+"""Files that appear whole or not at all, and failed writes that say what to do."""
 
+import errno
 import json
 import os
 import secrets
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any
+
+from fedsim.errors import FedsimError
+
+_CURES = {
+    errno.ENOSPC: "Free some space",
+    errno.EDQUOT: "Free some of your quota",
+    errno.EFBIG: "Raise the limit on a file's size (ulimit -f)",
+}
+
+
+class WriteError(FedsimError, OSError):
+    def __str__(self) -> str:
+        cure = _CURES.get(self.errno or 0, "Make the folder writable")
+        return f"Cannot write {self.filename}: {self.strerror}. {cure}, or choose another folder."
+
+
+@contextmanager
+def writing(path: Path) -> Iterator[None]:
+    """Name `path`, the cause and the cure if the block cannot write it."""
+    try:
+        yield
+    except WriteError:
+        raise
+    except OSError as error:
+        raise WriteError(error.errno, error.strerror or str(error), str(path)) from error
 
 
 @contextmanager
@@ -14,12 +40,14 @@ def atomic(path: Path) -> Iterator[Path]:
     """Yield a scratch path, with the same suffix, that replaces `path` if the block succeeds."""
     scratch = path.with_name(f".{path.stem}.{secrets.token_hex(4)}.partial{path.suffix}")
     try:
-        yield scratch
-        with scratch.open("rb+") as written:
-            os.fsync(written.fileno())
-        scratch.replace(path)
+        with writing(path):
+            yield scratch
+            with scratch.open("rb+") as written:
+                os.fsync(written.fileno())
+            scratch.replace(path)
     finally:
-        scratch.unlink(missing_ok=True)
+        with suppress(OSError):
+            scratch.unlink()
 
 
 def write_text(path: Path, text: str) -> None:

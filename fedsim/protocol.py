@@ -1,9 +1,12 @@
 """The names in the messages between the two sides.
 
-A roster query is answered with ROSTER = {users, rank}. A training request holds MODEL, USERS and
-REQUEST = {version, round, part, first-user, round-seed, clip, format, fingerprint}, and the
-caller's own CONFIG. Its reply holds REPORTS and RECEIPT = {round, part, format, fingerprint}, and
-nothing else.
+A roster query is answered with ROSTER = {users, rank, name, fixed}. A training request holds MODEL,
+USERS, the caller's own CONFIG, and REQUEST = {version, round, part, first-user, round-seed, clip,
+format, fingerprint, name, fixed}. Its reply holds REPORTS and RECEIPT = {round, part, format,
+fingerprint}, and nothing else.
+
+`name` stands for a node's list of users, and is empty for a node without a ledger. MODEL holds the
+weights that train. `fixed` is a digest of the others, which MODEL holds too if the node lacks them.
 """
 
 import io
@@ -13,6 +16,8 @@ from typing import TypeVar
 
 import numpy as np
 from numpy import ndarray
+
+from fedsim.errors import FedsimError
 
 T = TypeVar("T")
 
@@ -31,6 +36,17 @@ class Refusal(IntEnum):
     FAILED = 100
     NOT_ALLOWED = 101
     BUDGET_SPENT = 102
+    EXPIRED = 103
+    USERS_CHANGED = 104
+    LACKS_WEIGHTS = 105
+
+
+class RefusedError(FedsimError):
+    """A request that a node will not serve. The server learns the code alone."""
+
+    def __init__(self, cause: str, code: Refusal = Refusal.NOT_ALLOWED) -> None:
+        super().__init__(cause)
+        self.code = code
 
 
 def record(content: Mapping[str, object], name: str, kind: type[T]) -> T:

@@ -4,7 +4,8 @@ import logging
 from collections import Counter
 from collections.abc import Iterable, Iterator
 
-from flwr.app import ArrayRecord, ConfigRecord, Message
+from flwr.app import ArrayRecord, ConfigRecord, Message, Metadata
+from flwr.common.constant import SUPERLINK_NODE_ID, ErrorCode
 from numpy import ndarray
 
 from fedsim import protocol
@@ -12,17 +13,32 @@ from fedsim.mechanisms.arguments import read_only
 from fedsim.mechanisms.base import Mechanism
 
 _REFUSALS = {int(code): f"refused with {code.name}" for code in protocol.Refusal}
+_FLOWERS = {
+    ErrorCode.LOAD_CLIENT_APP_EXCEPTION: "it could not load the ClientApp",
+    ErrorCode.CLIENT_APP_RAISED_EXCEPTION: "its ClientApp raised an exception",
+    ErrorCode.MESSAGE_UNAVAILABLE: "the request expired",
+    ErrorCode.REPLY_MESSAGE_UNAVAILABLE: "its reply expired",
+    ErrorCode.NODE_UNAVAILABLE: "the node is unavailable",
+    ErrorCode.INVALID_FAB: "it does not trust the app",
+    ErrorCode.CLIENT_APP_CRASHED: "its ClientApp crashed",
+}
 
 log = logging.getLogger(__name__)
 
 
 class Inbox:
-    """`asked` maps (node, part) to the number of reports that were asked of it."""
+    """`asked` maps (node, part) to the number of reports asked of it, in the `sent` messages."""
 
     def __init__(
-        self, mechanism: Mechanism, round_number: int, asked: dict[tuple[int, int], int]
+        self,
+        mechanism: Mechanism,
+        round_number: int,
+        asked: dict[tuple[int, int], int],
+        sent: list[Metadata],
     ) -> None:
-        self._mechanism, self._round = mechanism, round_number
+        self._mechanism, self._round, self._sent = mechanism, round_number, sent
+        self.served: set[int] = set()  # nodes that sent reports
+        self.lacking: set[int] = set()  # nodes that lack the fixed weights
         self._asked, self._open = asked, set(asked)
         self.kept = 0
         self.received_bytes = 0
@@ -32,11 +48,14 @@ class Inbox:
         """The valid rows of each acceptable reply."""
         heard = set()
         for reply in replies:
-            heard.add(reply.metadata.src_node_id)
+            heard.add(node := self._sender(reply))
+            if reply.has_error() and reply.error.code == protocol.Refusal.LACKS_WEIGHTS:
+                self.lacking.add(node)
             matrix = self._unpack(reply)
             if isinstance(matrix, str):
                 self._drop(reply, matrix, 1, "reply")
                 continue
+            self.served.add(node)
             self.received_bytes += matrix.nbytes
             valid = self._mechanism.valid(matrix)
             if not valid.all():
@@ -48,9 +67,16 @@ class Inbox:
         for node in {node for node, _ in self._open} - heard:
             log.warning("Round %d: no reply came from node %d in time.", self._round, node)
 
+    def _sender(self, reply: Message) -> int:
+        """Flower's own errors come from the SuperLink, in the place of the node that was asked."""
+        source, request = reply.metadata.src_node_id, reply.metadata.reply_to_message_id
+        if source != SUPERLINK_NODE_ID:
+            return source
+        return next((m.dst_node_id for m in self._sent if m.message_id == request), source)
+
     def _drop(self, reply: Message, cause: str, count: int, what: str) -> None:
         self.dropped[cause] += count
-        node = reply.metadata.src_node_id
+        node = self._sender(reply)
         log.warning(
             "Round %d: dropped %d %s from node %d: %s.", self._round, count, what, node, cause
         )
@@ -58,7 +84,7 @@ class Inbox:
     def _unpack(self, reply: Message) -> ndarray | str:
         """The reply's matrix, or why it is dropped. No text of the sender's goes into the log."""
         if reply.has_error():
-            return _REFUSALS.get(reply.error.code, "an error in place of reports")
+            return (_REFUSALS | _FLOWERS).get(reply.error.code, "an error in place of reports")
         receipt = protocol.record(reply.content, protocol.RECEIPT, ConfigRecord)
         array = protocol.record(reply.content, protocol.REPORTS, ArrayRecord).get(protocol.REPORTS)
         if array is None or type(part := receipt.get("part")) is not int:

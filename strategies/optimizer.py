@@ -8,26 +8,64 @@ from torch import Tensor, nn
 from torch.optim.adam import adam
 from torch.optim.sgd import sgd
 
-from fedsim.checks import real, whole
-from fedsim.errors import FedsimError, InputError, unknown
+from fedsim.checks import one_of, real, whole
+from fedsim.errors import FedsimError, InputError
 from fedsim.models.checks import trainable
+
+State = dict[str, Tensor]
 
 _SCHEDULES: dict[str, Callable[[float], float]] = {
     "constant": lambda done: 1.0,
     "linear": lambda done: 1 - done,
     "cosine": lambda done: (1 + math.cos(math.pi * done)) / 2,
 }
+_TAU = 1e-3  # the floor of an adaptive step's divisor: Reddi et al. (2021) find it robust
+
+# torch's functional forms keep the state explicit, and spare the seconds that an Optimizer object
+# spends on importing the torch compiler.
+
+
+def _sgd(weights: Tensor, gradient: Tensor, state: State, lr: float, momentum: float) -> None:
+    sgd(
+        [weights], [gradient], [state["momentum"]], foreach=False, lr=lr, momentum=momentum,
+        weight_decay=0, dampening=0, nesterov=False, maximize=False,
+    )  # fmt: skip
+
+
+def _adam(weights: Tensor, gradient: Tensor, state: State, lr: float, momentum: float) -> None:
+    adam(
+        [weights], [gradient], [state["momentum"]], [state["square"]], [], [state["steps"].clone()],
+        foreach=False, lr=lr, beta1=momentum, beta2=0.999, eps=1e-8, weight_decay=0, amsgrad=False,
+        maximize=False,
+    )  # fmt: skip
+
+
+def _adagrad(weights: Tensor, gradient: Tensor, state: State, lr: float, momentum: float) -> None:
+    state["square"].addcmul_(gradient, gradient)
+    _adaptive_step(weights, gradient, state, lr, momentum)
+
+
+def _yogi(weights: Tensor, gradient: Tensor, state: State, lr: float, momentum: float) -> None:
+    square = gradient.square()
+    state["square"].addcmul_(square, (square - state["square"]).sign(), value=0.01)
+    _adaptive_step(weights, gradient, state, lr, momentum)
+
+
+def _adaptive_step(weights: Tensor, gradient: Tensor, state: State, lr: float, beta: float) -> None:
+    state["momentum"].lerp_(gradient, 1 - beta)
+    weights.addcdiv_(state["momentum"], state["square"].sqrt() + _TAU, value=-lr)
+
+
+_RULES = {"sgd": _sgd, "adam": _adam, "adagrad": _adagrad, "yogi": _yogi}
 
 
 class ServerOptimizer:
-    """torch's SGD or Adam on a model's trainable parameters, as one vector.
+    """SGD, Adam, Adagrad or Yogi on a model's trainable parameters, as one vector.
 
-    `momentum` is Adam's β₁. A `schedule` of linear or cosine takes the rate to zero over `rounds`.
+    The first two are torch's, and the others are FedAdagrad and FedYogi as Flower has them.
+    `momentum` is β₁. A `schedule` of linear or cosine takes the rate to zero over `rounds`.
     `average` is the decay of a moving average of the iterates; 0 keeps the last one.
     """
-
-    # torch's functional forms keep the state explicit, and spare the seconds that an Optimizer
-    # object spends on importing the torch compiler.
 
     def __init__(
         self,
@@ -40,10 +78,8 @@ class ServerOptimizer:
         rounds: int | None = None,
         average: float = 0.0,
     ) -> None:
-        if name not in ("sgd", "adam"):
-            raise unknown("optimizer", name, ("sgd", "adam"))
-        if schedule not in _SCHEDULES:
-            raise unknown("optimizer.schedule", schedule, _SCHEDULES)
+        one_of("optimizer", name, _RULES)
+        one_of("optimizer.schedule", schedule, _SCHEDULES)
         if schedule != "constant" and rounds is None:
             raise InputError(f"A {schedule} schedule needs the number of rounds. Pass rounds=.")
         self.model, self._name, self._schedule = model, name, _SCHEDULES[schedule]
@@ -54,7 +90,7 @@ class ServerOptimizer:
         self._parameters = list(trainable(model).values())
         weights = self._weights()
         self.dim = len(weights)
-        needed = ["momentum", *["square"] * (name == "adam"), *["average"] * (average > 0)]
+        needed = ["momentum", *["square"] * (name != "sgd"), *["average"] * (average > 0)]
         self.state = {key: torch.zeros_like(weights) for key in needed}
         self.state["steps"] = torch.zeros((), dtype=torch.float64)
 
@@ -72,18 +108,7 @@ class ServerOptimizer:
 
     def step(self, gradient: Tensor, round_number: int) -> None:
         weights, state, lr = self._weights(), self.state, self.rate(round_number)
-        if self._name == "sgd":
-            sgd(
-                [weights], [gradient], [state["momentum"]], foreach=False, lr=lr,
-                momentum=self._momentum, weight_decay=0, dampening=0, nesterov=False,
-                maximize=False,
-            )  # fmt: skip
-        else:
-            adam(
-                [weights], [gradient], [state["momentum"]], [state["square"]], [],
-                [state["steps"].clone()], foreach=False, lr=lr, beta1=self._momentum, beta2=0.999,
-                eps=1e-8, weight_decay=0, amsgrad=False, maximize=False,
-            )  # fmt: skip
+        _RULES[self._name](weights, gradient, state, lr, self._momentum)
         if not math.isfinite(torch.linalg.vector_norm(weights)):
             raise DivergedError(round_number)
         state["steps"] += 1
@@ -92,14 +117,21 @@ class ServerOptimizer:
             state["average"].lerp_(weights, share)
         self._assign(weights)
 
+    def trained(self) -> dict[str, Tensor]:
+        """A copy of the trainable parameters, averaged if there is an average."""
+        averaged = self._average and self.state["steps"]
+        weights = self.state["average"].clone() if averaged else self._weights()
+        parts = weights.split([value.numel() for value in self._parameters])
+        named = trainable(self.model).items()
+        return {
+            name: part.view(value.shape) for (name, value), part in zip(named, parts, strict=True)
+        }
+
     def result(self) -> dict[str, Tensor]:
         """A copy of the model's state, with the averaged weights if there are any."""
-        current = self._weights()
-        if self._average and self.state["steps"]:
-            self._assign(self.state["average"])
-        state = {name: value.cpu().clone() for name, value in self.model.state_dict().items()}
-        self._assign(current)
-        return state
+        trained = dict(zip(self._parameters, self.trained().values(), strict=True))
+        state = self.model.state_dict(keep_vars=True).items()
+        return {name: trained.get(value, value).detach().cpu().clone() for name, value in state}
 
 
 class DivergedError(FedsimError):

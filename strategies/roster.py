@@ -1,9 +1,10 @@
-"""Which users live on which node."""
+"""Which users live on which node, through restarts of either side."""
 
 import logging
 import time
-from collections.abc import Iterator
-from dataclasses import dataclass
+from collections import Counter
+from collections.abc import Iterable, Iterator, Sequence
+from typing import NamedTuple
 
 import numpy as np
 from flwr.app import ConfigRecord, Message, RecordDict
@@ -11,32 +12,120 @@ from flwr.serverapp import Grid
 from numpy import ndarray
 
 from fedsim import protocol
-from fedsim.errors import FedsimError
+from fedsim.errors import FedsimError, InputError
 from fedsim.limits import MAX_USERS, available_memory, require_memory
 
 _BYTES_PER_USER = 64  # the ledger, and an epoch's order
+_POLL_SECONDS = 0.5
 
 log = logging.getLogger(__name__)
 
 
-@dataclass(frozen=True, eq=False)
-class Roster:
-    """Node i hosts the users from `bounds[i]` up to `bounds[i + 1]`."""
+class Seat(NamedTuple):
+    """What a node says of itself. Unlike its id, this outlives a restart."""
 
-    nodes: tuple[int, ...]
-    bounds: ndarray
+    rank: int
+    users: int
+    name: str
+
+    def holds_the_users_of(self, other: "Seat") -> bool:
+        return self[1:] == other[1:] and (bool(self.name) or self.rank == other.rank)
+
+
+class Roster:
+    """The node `nodes[i]` sits in `seats[i]`, and hosts the users from `bounds[i]` up to the next.
+
+    `fixed` has the digest of the fixed weights that each node is known to hold.
+    """
+
+    def __init__(self, seated: dict[int, Seat], fixed: dict[int, str]) -> None:
+        self.nodes, self.seats, self.fixed = list(seated), list(seated.values()), fixed
+        self.bounds = np.cumsum([0, *(seat.users for seat in self.seats)])
+        self._waiting: dict[int, Seat | None] = {}  # nodes that came later, and have no seat
 
     @property
     def users(self) -> int:
         return int(self.bounds[-1])
 
     def shares(self, cohort: ndarray, most: int) -> Iterator[tuple[int, int, ndarray]]:
-        """Split a sorted cohort into (node, its first user, its own numbers for at most `most`)."""
+        """Split a sorted cohort into (seat, its first user, its own numbers for at most `most`)."""
         cuts = np.searchsorted(cohort, self.bounds)
-        for i, node in enumerate(self.nodes):
+        for i, first in enumerate(self.bounds[:-1].tolist()):
             for start in range(cuts[i], cuts[i + 1], most):
-                first = int(self.bounds[i])
-                yield node, first, cohort[start : min(start + most, cuts[i + 1])] - first
+                yield i, first, cohort[start : min(start + most, cuts[i + 1])] - first
+
+    def as_before(self, stored: Sequence[Seat] | None) -> "Roster":
+        """These nodes in the seats of an earlier run. None stands for seats that were not kept."""
+        known = [seat._replace(name="") for seat in self.seats] if stored is None else stored
+        if len(set(known)) < len(known):
+            raise InputError(
+                "Two nodes of this run cannot be told apart, so going on could count one's reports "
+                "for the other's users. Start a new run, with a partition-id for each node."
+            )
+        if stored is None:
+            return self
+        seated = {}
+        for seat in stored:
+            pairs = zip(self.nodes, self.seats, strict=True)
+            matches = [node for node, own in pairs if own.holds_the_users_of(seat)]
+            if len(matches) != 1 or matches[0] in seated:
+                raise InputError(
+                    f"The run had a node with {seat.users:,} users and partition-id {seat.rank}, "
+                    f"and {len(matches)} of the nodes now here fit it. Connect each node once, "
+                    "with the users and the ledger that it had, or start a new run."
+                )
+            seated[matches[0]] = seat
+        for node in set(self.nodes) - set(seated):
+            log.warning("Node %d was no part of this run, and is left out.", node)
+        return Roster(seated, self.fixed)
+
+    def refresh(self, grid: Grid, timeout: float) -> None:
+        """Give a node that has restarted its seat back. If all are away, wait for one."""
+        deadline = time.monotonic() + timeout
+        while True:
+            present = set(grid.get_node_ids())
+            if new := present - {*self.nodes, *self._waiting}:
+                self._waiting |= dict.fromkeys(new) | _ask(grid, new, timeout, self.fixed)
+            for node, seat in list(self._waiting.items()):
+                if (
+                    node in present
+                    and not (seat and self._seat(node, seat, present))
+                    and node in new
+                ):
+                    log.warning("Node %d fits no single free seat of this run, and waits.", node)
+            if present & set(self.nodes) or time.monotonic() > deadline:
+                return
+            time.sleep(_POLL_SECONDS)
+
+    def _seat(self, node: int, seat: Seat, present: set[int]) -> bool:
+        # A dead node counts as present for a while. Only a name shows that this one replaces it.
+        fitting = [i for i, own in enumerate(self.seats) if seat.holds_the_users_of(own)]
+        free = [i for i in fitting if self.nodes[i] not in present]
+        if len(choice := fitting if seat.name and len(fitting) == 1 else free) != 1:
+            return False
+        (i,) = choice
+        log.info("Node %d has come back as node %d.", self.nodes[i], node)
+        self._waiting[self.nodes[i]], self.nodes[i] = None, node
+        del self._waiting[node]
+        return True
+
+
+def _ask(
+    grid: Grid, nodes: Iterable[int], timeout: float, fixed: dict[int, str]
+) -> dict[int, Seat]:
+    """The seats of those of `nodes` that answer. Their digests go into `fixed`."""
+    queries = {node: Message(RecordDict(), node, protocol.QUERY, ttl=timeout) for node in nodes}
+    found: dict[int, Seat] = {}
+    for reply in grid.send_and_receive(list(queries.values()), timeout=timeout):
+        node = reply.metadata.src_node_id
+        if not reply.has_content() or node not in queries or node in found:
+            continue
+        record = protocol.record(reply.content, protocol.ROSTER, ConfigRecord)
+        users, rank = record.get("users"), record.get("rank")
+        if type(users) is int and type(rank) is int and users >= 0:
+            found[node] = Seat(rank, users, str(record.get("name", ""))[:64])
+            fixed[node] = str(record.get("fixed", ""))
+    return found
 
 
 def take_roster(grid: Grid, nodes: int, timeout: float) -> Roster:
@@ -48,31 +137,25 @@ def take_roster(grid: Grid, nodes: int, timeout: float) -> Roster:
                 f"Only {len(present)} of {nodes} nodes connected within {timeout:g} s. "
                 "Start the others, or lower nodes."
             )
-        time.sleep(0.5)
-    queries = [Message(RecordDict(), node, protocol.QUERY) for node in present]
-    found: dict[int, tuple[int, int]] = {}
-    for reply in grid.send_and_receive(queries, timeout=timeout):
-        node = reply.metadata.src_node_id
-        if not reply.has_content():
-            continue
-        record = protocol.record(reply.content, protocol.ROSTER, ConfigRecord)
-        users, rank = record.get("users"), record.get("rank")
-        if node in present and type(users) is int and type(rank) is int and users >= 0:
-            found.setdefault(node, (rank, users))
+        time.sleep(_POLL_SECONDS)
+    fixed: dict[int, str] = {}
+    found = _ask(grid, present, timeout, fixed)
     room = min(MAX_USERS, available_memory() // _BYTES_PER_USER)
-    while len(found) > 1 and sum(count for _, count in found.values()) > room:
-        del found[max(found, key=lambda node: found[node][1])]
-    users = sum(count for _, count in found.values())
+    while len(found) > 1 and sum(seat.users for seat in found.values()) > room:
+        del found[max(found, key=lambda node: found[node].users)]
+    users = sum(seat.users for seat in found.values())
     require_memory(users * _BYTES_PER_USER, f"Keeping track of {users:,} users", "Use fewer.")
     for node in set(present) - set(found):
         log.warning(
             "Node %d gave no usable count of its users, and is left out. See its log.", node
         )
-    if len(found) < nodes or not any(count for _, count in found.values()):
+    if len(found) < nodes or not users:
         raise FedsimError(
             f"{len(found)} of the {nodes} nodes needed told of their users. The others' logs "
             "give the cause; check their node config."
         )
+    if any(name and count > 1 for name, count in Counter(s.name for s in found.values()).items()):
+        log.warning("Two nodes have the same users and ledger. Their users count twice here.")
     # Node ids change when nodes restart, so they break only the last ties.
     order = sorted(found, key=lambda node: (found[node], node))
-    return Roster(tuple(order), np.cumsum([0, *(found[node][1] for node in order)]))
+    return Roster({node: found[node] for node in order}, fixed)

@@ -12,7 +12,7 @@ from numpy import ndarray
 
 import fedsim
 from fedsim.experiments.benchmarks.timing import Row, absent, interleave, ratio
-from fedsim.experiments.commands.estimate import synthetic_vectors
+from fedsim.experiments.estimation import synthetic_vectors
 from fedsim.kernels import haar, threads
 
 USERS, DIM = 600, 26_010

@@ -18,8 +18,8 @@ import fedsim
 from fedsim.clients import LocalTrainer, PrivateClient, client_app
 from fedsim.errors import FedsimError
 from fedsim.experiments.benchmarks.timing import Row, absent, interleave, ratio
-from fedsim.experiments.commands.train import MESSAGE_BYTES
 from fedsim.experiments.engines.local import LocalGrid
+from fedsim.experiments.training.simulation import MESSAGE_BYTES
 from fedsim.models.networks import paper_cnn
 from fedsim.strategies import ServerOptimizer, strategy_for
 

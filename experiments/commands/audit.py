@@ -1,30 +1,34 @@
 """`fedsim audit`: a statistical test of a mechanism's privacy claim."""
 
-from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
 from fedsim.checks import whole
+from fedsim.errors import FedsimError
 from fedsim.experiments.building import build_mechanism
 from fedsim.experiments.comparison.audit_plot import plot_audit
 from fedsim.experiments.console import Progress, print_summary
+from fedsim.experiments.launching.app import launch
+from fedsim.experiments.launching.composing import instantiate
 from fedsim.experiments.runs import results
-from fedsim.experiments.settings import MechanismConfig
+from fedsim.experiments.runs.job import Job, execute
+from fedsim.experiments.settings import AuditConfig
 from fedsim.limits import MAX_DIM
-from fedsim.privacy.audit import CONFIDENCE, SAMPLES, Audit, audit
+from fedsim.privacy.audit import Audit, audit
 
 
-@dataclass
-class Config(MechanismConfig):
-    # Small, so that a million reports take seconds; and such that projection and padding happen.
-    k: int | str = 16
-    dim: int = 100
-    samples: int = SAMPLES
-    confidence: float = CONFIDENCE
+def main(arguments: list[str]) -> int:
+    return launch("audit", arguments, work)
 
 
-def run(config: Config, folder: Path) -> dict[str, Any]:
-    mechanism = build_mechanism(config, whole("dim", config.dim, 1, MAX_DIM))
+def work(job: Job) -> None:
+    result = execute(job, lambda: run(job.config, job.folder or Path()))
+    if result["violated"]:
+        raise FedsimError("The audit contradicts the mechanism's claim. Do not rely on it.")
+
+
+def run(config: AuditConfig, folder: Path) -> dict[str, Any]:
+    mechanism = build_mechanism(config, whole("dim", config.dim, 1, MAX_DIM), instantiate)
     results.warn_if_long(results.predicted_seconds(mechanism, 3 * config.samples), "samples")
     with Progress("percent", 100) as progress:
         done = 0

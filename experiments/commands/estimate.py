@@ -1,140 +1,29 @@
-"""`fedsim estimate`: the private mean of unit vectors, and what it costs."""
+"""`fedsim estimate`: the private mean of vectors, and what it costs."""
 
-import math
-import secrets
-import time
-from dataclasses import asdict
 from pathlib import Path
 from typing import Any
 
-import numpy as np
-from numpy import ndarray
-from scipy import special
-
-from fedsim.checks import real, whole
-from fedsim.data import read_vectors
-from fedsim.errors import InputError
-from fedsim.experiments.building import build_mechanism
-from fedsim.experiments.console import Progress, print_summary
-from fedsim.experiments.runs import results
+from fedsim.experiments.console import print_summary
+from fedsim.experiments.launching.app import launch
+from fedsim.experiments.runners import run_estimation
+from fedsim.experiments.runs.job import Job
 from fedsim.experiments.settings import EstimateConfig
-from fedsim.files import atomic, write_text
-from fedsim.limits import MAX_DIM, MAX_USERS, require_memory
-from fedsim.mechanisms.ball import clipped, measure
-from fedsim.mechanisms.base import Mechanism
-from fedsim.mechanisms.privunit import PrivUnit
-from fedsim.randomness import derive_int
-
-Config = EstimateConfig
 
 
-def synthetic_vectors(users: int, dim: int, seed: int) -> ndarray:
-    """The paper's data: N(μ, I/d) around a random unit vector μ, normalised."""
-    generator = np.random.default_rng(derive_int("vectors", seed))
-    centre = generator.standard_normal(dim, np.float32)
-    vectors = generator.standard_normal((users, dim), np.float32)
-    vectors += centre * np.float32(math.sqrt(dim) / np.linalg.norm(centre))
-    vectors /= np.sqrt(np.einsum("ij,ij->i", vectors, vectors, dtype=np.float64))[:, None]
-    return vectors
+def main(arguments: list[str]) -> int:
+    return launch("estimate", arguments, work)
 
 
-def interval(values: ndarray) -> list[float] | None:
-    """Student's 90% confidence interval of the mean."""
-    if len(values) < 2:
-        return None
-    half = special.stdtrit(len(values) - 1, 0.95) * values.std(ddof=1) / math.sqrt(len(values))
-    return [float(values.mean() - half), float(values.mean() + half)]
-
-
-def run(config: EstimateConfig, folder: Path) -> dict[str, Any]:
-    repeats, clip = whole("repeats", config.repeats, 1), real("clip", config.clip, 1e-30, 1e30)
-    public = secrets.randbits(128) if config.seed is None else whole("seed", config.seed, 0)
-    if config.input is None:
-        users, dim = (
-            whole("users", config.users, 1, MAX_USERS),
-            whole("dim", config.dim, 1, MAX_DIM),
-        )
-    else:
-        vectors = read_vectors(config.input, **asdict(config.csv))
-        users, dim = vectors.shape
-        for key, found in (("users", users), ("dim", dim)):
-            if (asked := getattr(config, key)) not in (found, getattr(EstimateConfig, key)):
-                raise InputError(f"{key}={asked}, but the file has {found:,}. Leave out {key}.")
-    mechanism = build_mechanism(config, dim)
-    needed = users * (12 * dim + mechanism.report_bytes)
-    require_memory(needed, f"Estimating from {users:,} x {dim:,} values", "Lower users or dim.")
-    if config.input is None:
-        vectors = synthetic_vectors(users, dim, public)
-    clips = mechanism.name != "nonprivate"
-    if not clips and np.abs(vectors).max() > 1e30 * min(1, clip):
-        raise InputError("nonprivate sends float32, and these values are too large. Rescale them.")
-    held = clipped(vectors, clip).vectors() if clips else vectors / clip
-    truth = clip * held.mean(axis=0, dtype=np.float64)
-    del held
-
-    release, errors, client, server = _trials(mechanism, vectors, truth, config, public, repeats)
-    described = results.describe(mechanism)
-    timed = not described["shortcut"]
-    optimal = clip**2 * PrivUnit(dim=dim, epsilon=mechanism.epsilon).expected_error(users)
-    result = {
-        **described,
-        "private_noise": results.noise_source(config.seed),
-        "users": users,
-        "repeats": repeats,
-        "mse": float(errors.mean()),
-        "mse_interval": interval(errors),
-        "mse_expected": clip**2 * mechanism.expected_error(users),
-        "mse_optimal": optimal if mechanism.private else None,
-        "ratio_to_optimum": errors.mean() / optimal if mechanism.private and optimal else None,
-        "client_seconds": float(np.median(client)) / users if timed else None,
-        "server_seconds": float(np.median(server)) if timed else None,
-        "clipped": int((measure(vectors)[2] > clip * (1 + 1e-6)).sum()) if clips else 0,
-        "not_private": [],
-    }
-    if config.input is not None:
-        result["not_private"] = ["mse", "mse_interval", "ratio_to_optimum", "clipped"]
-        write_text(folder / "mean.csv", ",".join(map(repr, release.tolist())) + "\n")
-        with atomic(folder / "mean.npy") as scratch:
-            np.save(scratch, release)
-    _print(result, config, folder)
-    return result
-
-
-def _trials(
-    mechanism: Mechanism,
-    vectors: ndarray,
-    truth: ndarray,
-    config: EstimateConfig,
-    public: int,
-    repeats: int,
-) -> tuple[ndarray, ndarray, ndarray, ndarray]:
-    """The first estimate; and per repeat the squared error and both sides' seconds."""
-    predicted = results.predicted_seconds(mechanism, len(vectors) * repeats)
-    warned = results.warn_if_long(predicted, "repeats or users")
-    if predicted < 1:  # load the kernels before the clock starts
-        blank = mechanism.encode(np.zeros((1, mechanism.dim), np.float32), round_seed=0)
-        mechanism.aggregate(blank, round_seed=0)
-    rows = []
-    with Progress("repeat", repeats) as progress:
-        for repeat in range(repeats):
-            round_seed = derive_int("round", public, repeat)
-            start = time.perf_counter()
-            reports = mechanism.encode_clipped(
-                vectors, config.clip, round_seed=round_seed, seed=config.seed
-            )
-            middle = time.perf_counter()
-            mean = config.clip * mechanism.aggregate(reports, round_seed=round_seed)
-            end = time.perf_counter()
-            if repeat == 0:
-                release = mean
-            rows.append((np.square(mean - truth).sum(), middle - start, end - middle))
-            progress.advance()
-            warned = warned or results.warn_if_long(progress.seconds_left, "repeats or users")
-    errors, client, server = np.array(rows).T
-    return release, errors, client, server
+def work(job: Job) -> float:
+    """Returns the squared error."""
+    result = run_estimation(job).summary
+    _print(result, job.config, job.folder or Path())
+    return result["mse"]
 
 
 def _print(result: dict[str, Any], config: EstimateConfig, folder: Path) -> None:
+    from fedsim.experiments.runs import results
+
     mark = " (not private: computed from your vectors)" if config.input else ""
     error = f"{result['mse']:.5g}"
     if result["mse_interval"]:

@@ -1,7 +1,7 @@
 """`fedsim privacy`: what a setting guarantees, in plain words. It makes no report."""
 
 import math
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from decimal import ROUND_CEILING, ROUND_FLOOR, Context
 from pathlib import Path
 from typing import Any
@@ -9,8 +9,11 @@ from typing import Any
 from fedsim.checks import positive, probability, whole
 from fedsim.experiments.building import build_mechanism
 from fedsim.experiments.console import print_summary
+from fedsim.experiments.launching.app import launch
+from fedsim.experiments.launching.composing import instantiate
 from fedsim.experiments.runs import results
-from fedsim.experiments.settings import MechanismConfig
+from fedsim.experiments.runs.job import Job, execute
+from fedsim.experiments.settings import PrivacyConfig
 from fedsim.limits import MAX_COHORT, MAX_DIM
 from fedsim.mechanisms.base import MAX_EPSILON, MIN_EPSILON, Mechanism
 from fedsim.mechanisms.compressed import CompressedPrivUnitG
@@ -28,22 +31,22 @@ _GUARANTEES = (
 )
 
 
-@dataclass
-class Config(MechanismConfig):
-    dim: int = 26010
-    epochs: int = 10
-    cohort: int = 600
-    budget: float | None = None
+def main(arguments: list[str]) -> int:
+    return launch("privacy", arguments, work)
 
 
-def run(config: Config, folder: Path) -> dict[str, Any]:
+def work(job: Job) -> None:
+    execute(job, lambda: run(job.config, job.folder or Path()))
+
+
+def run(config: PrivacyConfig, folder: Path) -> dict[str, Any]:
     whole("epochs", config.epochs, 1, composition.MAX_REPORTS)
     whole("cohort", config.cohort, 1, MAX_COHORT)
     probability("delta", config.delta)
     if config.budget is not None:
         positive("budget", config.budget)
     dim = whole("dim", config.dim, 1, MAX_DIM)
-    mechanism = build_mechanism(replace(config, max_cost=math.inf), dim)
+    mechanism = build_mechanism(replace(config, max_cost=math.inf), dim, instantiate)
 
     result = {
         **results.describe(mechanism),
@@ -64,7 +67,7 @@ def run(config: Config, folder: Path) -> dict[str, Any]:
     return result
 
 
-def _guarantees(mechanism: Mechanism, config: Config) -> dict[str, float | None]:
+def _guarantees(mechanism: Mechanism, config: PrivacyConfig) -> dict[str, float | None]:
     epsilon, reports, delta = mechanism.epsilon, config.epochs, config.delta
     found = {
         "epsilon_total": reports * epsilon,

@@ -1,30 +1,29 @@
 """`fedsim train`: a simulated federation."""
 
-from pathlib import Path
-from typing import Any
+import importlib
 
-from fedsim.experiments.settings import TrainConfig
-from fedsim.experiments.training import outcome, simulation, task
-from fedsim.experiments.training.server import Server, starting_position
-
-Config = TrainConfig
-
-# Small enough that the allocator reuses a reply's memory and does not map it afresh.
-MESSAGE_BYTES = 2**24
+from fedsim.experiments import importing
+from fedsim.experiments.launching.app import Work, launch
+from fedsim.experiments.launching.composing import instantiate
+from fedsim.experiments.runners import run_training
+from fedsim.experiments.runs.job import Job
+from fedsim.experiments.training.given import Given
 
 
-def run(config: TrainConfig, folder: Path) -> dict[str, Any]:
-    task.check_early(config)
-    position, dataset = starting_position(config, folder), task.load_data(config)
-    server = Server(
-        config,
-        dataset,
-        folder,
-        position,
-        repeatable=config.seed is not None,
-        message_bytes=MESSAGE_BYTES,
-    )
-    trainer = simulation.build_trainer(config, dataset, position.public_seed)
-    with simulation.simulated_grid(config, trainer, server.mechanism, position.public_seed) as grid:
-        server.train(grid)
-    return outcome.conclude(server, trainer.path)
+def main(arguments: list[str]) -> int:
+    return launch("train", arguments, work, _work_of)
+
+
+def _work_of(command: str) -> Work:
+    return importlib.import_module(f"{__package__}.{command}").work
+
+
+def work(job: Job) -> float | None:
+    """Returns the task's objective on the validation set, and never that on the test set."""
+    importing.load("fedsim.experiments.training.session")
+    from fedsim.experiments.training.wording import print_result
+
+    run = run_training(job, Given(instantiate), reopen=False)
+    if run.model is not None:
+        print_result(run.summary, job)
+    return run.summary.get(f"validation_{run.summary.get('objective', 'accuracy')}")

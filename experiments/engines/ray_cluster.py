@@ -3,10 +3,12 @@
 import importlib.util
 import logging
 import os
+import signal
 import site
 import socket
 import sys
 import tempfile
+import threading
 import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -29,12 +31,38 @@ def ray_session(address: str | None, **head: Any) -> Iterator[str]:
     address = None if address == "local" else address  # Ray's word for "start one"
     if importlib.util.find_spec("ray") is None:
         raise InputError('engine=ray needs Ray. In the fedsim folder, run: pip install ".[ray]"')
-    if address is None or address.startswith(_LOOPBACK):
-        os.environ.setdefault("RAY_ENABLE_WINDOWS_OR_OSX_CLUSTER", "0")  # bind to loopback
+    with _process_as_it_was():
+        if address is None or address.startswith(_LOOPBACK):
+            os.environ.setdefault("RAY_ENABLE_WINDOWS_OR_OSX_CLUSTER", "0")  # bind to loopback
+        yield from _session(address, head)
+
+
+@contextmanager
+def _process_as_it_was() -> Iterator[None]:
+    """Ray sets variables, an exception hook and a signal handler, and takes none of them back."""
+    handler = signal.getsignal(signal.SIGTERM)
+    try:
+        with mock.patch.dict(os.environ), mock.patch.object(sys, "excepthook", sys.excepthook):
+            yield
+    finally:
+        if threading.current_thread() is threading.main_thread() and handler is not None:
+            signal.signal(signal.SIGTERM, handler)
+
+
+def _session(address: str | None, head: dict[str, Any]) -> Iterator[str]:
     import ray
 
+    if ray.is_initialized():  # the caller's own, which is not ours to end
+        yield ray.get_runtime_context().gcs_address
+        return
+
     workers = {"PYTHONPATH": os.pathsep.join(map(os.path.abspath, sys.path))}
-    for name in ("FLWR_TELEMETRY_ENABLED", "FLWR_DISABLE_UPDATE_CHECK", "RAY_USAGE_STATS_ENABLED"):
+    for name in (
+        "FLWR_TELEMETRY_ENABLED",
+        "FLWR_DISABLE_UPDATE_CHECK",
+        "RAY_USAGE_STATS_ENABLED",
+        "HF_HUB_DISABLE_TELEMETRY",
+    ):
         workers[name] = os.environ[name]
     if address is None:
         workers["HOME"] = str(Path.home())

@@ -22,6 +22,19 @@ def _in_worker(make_app: Callable[[], ClientApp]) -> ClientApp:
     return make_app()
 
 
+def parcel(content: Any) -> Any:
+    """A reference by which each worker fetches `content` once."""
+    import ray
+
+    try:
+        return ray.put(content)
+    except (TypeError, AttributeError) as error:
+        cause = str(error).partition("\n")[0]
+        raise InputError(
+            f"Ray cannot send the model, data or loss to its workers: {cause}. Use engine=local."
+        ) from error
+
+
 class RayGrid(LocalGrid):
     """Needs a running Ray session. `make_app` travels to the workers, so keep it small."""
 

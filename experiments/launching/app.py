@@ -2,95 +2,162 @@
 
 import contextlib
 import logging
+import math
 import os
 import shlex
 import sys
+from collections.abc import Callable
+from dataclasses import replace
 from pathlib import Path
+from typing import Any
 
 import hydra
 from hydra.core.hydra_config import HydraConfig
 from hydra.types import RunMode
 from omegaconf import DictConfig
 
-from fedsim.errors import InputError
-from fedsim.experiments.launching import composing as composition
-from fedsim.experiments.launching import jobs, signals, sweeps
+from fedsim.errors import FedsimError, InputError
+from fedsim.experiments.console import log_to_terminal, signals, sturdy_streams
+from fedsim.experiments.importing import importing_from
+from fedsim.experiments.launching import advice, composing, jobs, sweeps
 from fedsim.experiments.launching.sweeps import SweepRecorder
-from fedsim.experiments.runs.folder import read_json
+from fedsim.experiments.runs.folder import read_json, remove_empty
+from fedsim.experiments.runs.job import Job
+
+# Does a job, prints of it, and returns what a sweeper may optimise, if there is such a number.
+Work = Callable[[Job], float | None]
 
 log = logging.getLogger(__name__)
 
 
-def launch(command: str, arguments: list[str]) -> int:
+def launch(
+    command: str, arguments: list[str], work: Work, others: Callable[[str], Work] | None = None
+) -> int:
+    """Run `work` for the settings in `arguments`, or for each of a sweep's.
+
+    With `others`, which gives any command's work, `resume=DIR` continues a run or a sweep.
+    """
     sweep = any(a in ("-m", "--multirun", "hydra.mode=MULTIRUN") for a in arguments)
-    arguments = [composition.with_paths_quoted(argument, sweep) for argument in arguments]
+    arguments = [composing.with_paths_quoted(argument, sweep) for argument in arguments]
     if sweep:  # Hydra takes no flag between two overrides
         arguments = ["-m", *(a for a in arguments if a not in ("-m", "--multirun"))]
         sweeps.refuse_another(arguments)
     flags = [argument for argument in arguments if argument.startswith("-")]
     with signals.handling(sweeps.stop):
-        if command != "train" or not (resumed := _resumed(arguments)):
-            _run_hydra(command, arguments)
+        if others is None or not (folder := _resumed(arguments)):
+            _run_hydra(command, arguments, work)
         elif flags:
             raise InputError(
                 f"resume=DIR takes no flag, so drop {flags[0]}. Its settings are stored in DIR."
             )
+        elif (folder / sweeps.SWEEP).exists():
+            _resume_sweep(folder, arguments, others)
         else:
-            _resume(resumed, arguments)
+            changed = [override.partition("=")[0].lstrip("+") for override in arguments]
+            fresh = jobs.from_overrides(command, arguments, None)
+            do(jobs.resumed(folder, fresh, changed), work)
     return 0
+
+
+def do(job: Job, work: Work) -> float | None:
+    with importing_from(job.cwd):
+        return work(job)
 
 
 def _resumed(arguments: list[str]) -> Path | None:
     given = [argument for argument in arguments if argument.startswith("resume=")]
-    folder = composition.compose_settings("train", given).resume if given else None
+    folder = composing.compose_settings("train", given).resume if given else None
     return Path(folder).expanduser().absolute() if folder else None
 
 
-def _resume(folder: Path, arguments: list[str]) -> None:
-    if not (folder / sweeps.SWEEP).exists():
-        jobs.resume(folder, arguments)
-        return
+def _resume_sweep(folder: Path, arguments: list[str], work_of: Callable[[str], Work]) -> None:
     if len(arguments) > 1:
         raise InputError("A resumed sweep keeps its own settings. Give resume=DIR alone.")
     record = read_json(folder / sweeps.SWEEP)
     again = [a for a in record["arguments"] if not a.startswith(sweeps.FOLDER)]
     # Beside the other overrides, since Hydra takes none after a flag's value.
     place = next((i for i, a in enumerate(again) if "=" in a and a[0] != "-"), len(again))
-    again.insert(place, composition.quoted("hydra.sweep.dir", folder))
+    again.insert(place, composing.quoted("hydra.sweep.dir", folder))
+    command = sweeps.stored_command(folder, record)
     with contextlib.chdir(record["cwd"] if Path(record["cwd"]).is_dir() else "."):
-        _run_hydra(record["command"], again)
+        _run_hydra(command, again, work_of(command))
 
 
-def _run_hydra(command: str, arguments: list[str]) -> None:
-    composition.schema(command)
+def _job(command: str, config: DictConfig, node: Any, work: Work) -> float | None:
+    """What Hydra calls for each job, perhaps in another process."""
+    log_to_terminal()
+    signals.enter_job()
+    try:
+        with contextlib.chdir(node.runtime.cwd):
+            if config.get("resume"):
+                raise InputError("Give resume=DIR on the command line, without Hydra's flags.")
+            job = jobs.job_of(command, config, node, Path(node.runtime.output_dir))
+            if node.mode is RunMode.MULTIRUN:
+                _require_objective(job, node)
+            return do(replace(job, keep_refused=node.mode is RunMode.MULTIRUN), work)
+    except SystemExit as error:
+        # Left alone, this would end a whole sweep without a word.
+        raise FedsimError(f"The job called sys.exit({error.code}). Raise instead.") from error
+
+
+def _searches(node: Any) -> bool:
+    return not node.sweeper._target_.endswith(".BasicSweeper")
+
+
+def _require_objective(job: Job, node: Any) -> None:
+    if _searches(node) and job.command == "train" and not job.config.data.validation:
+        raise InputError(
+            "A search needs a validation set, since fedsim never tunes on the test set. Add "
+            "data.validation=0.1."
+        )
+
+
+def _run_hydra(command: str, arguments: list[str], work: Work) -> None:
+    composing.register(command)
     os.environ["HYDRA_FULL_ERROR"] = "1"  # Hydra then raises, and we word the message
-    sys.argv, SweepRecorder.folder = [f"fedsim {command}", *arguments], None
-
+    sys.argv = [f"fedsim {command}", *arguments]
+    SweepRecorder.command, SweepRecorder.folder, SweepRecorder.made = command, None, []
     failures: list[Exception] = []
 
-    def job(config: DictConfig) -> None:
-        try:
-            jobs.hydra_job(command, config)
-        except Exception as error:
-            if HydraConfig.get().mode is RunMode.MULTIRUN:
-                log.error(
-                    "job %s failed, and the sweep goes on: %s", HydraConfig.get().job.num, error
-                )
-                raise
-            failures.append(error)  # raised past Hydra, which would add a line of its own
+    def job(config: DictConfig) -> float | None:
+        node: Any = HydraConfig.get()
+        with sturdy_streams():
+            try:
+                return _job(command, config, node, work)
+            except Exception as error:
+                if node.mode is not RunMode.MULTIRUN:
+                    failures.append(error)  # raised past Hydra, which would add a line of its own
+                    return None
+                # Hydra would end the sweep with the batch of the first job that raises.
+                log.error("job %s failed, and the sweep goes on: %s", node.job.num, error)
+                sweeps.note_failure(Path(node.runtime.cwd, node.sweep.dir), node.job.num, error)
+                return math.nan
 
     job.__module__ = f"fedsim.experiments.commands.{command}"  # Hydra names the app after this
+    failed: list[str] = []
     try:
         hydra.main("pkg://fedsim.conf", command, version_base="1.3")(job)()
-    except composition.CONFIG_ERRORS as error:
-        raise composition.explain(command, error) from error
+    except advice.CONFIG_ERRORS as error:
+        raise advice.explain(command, error) from error
+    except OSError as error:
+        raise InputError(
+            f"Cannot write {Path(error.filename or '').absolute()}: {error.strerror}. Run from a "
+            "folder that can be written, or name one with hydra.run.dir= or hydra.sweep.dir=."
+        ) from error
     except KeyboardInterrupt:
         if SweepRecorder.folder is not None:
             again = shlex.quote(f"resume={SweepRecorder.folder}")
             print(f"Continue the sweep with: fedsim train {again}", file=sys.stderr)
         raise
+    except ValueError:  # a search with no finished trial has no best one
+        if SweepRecorder.folder is None or not sweeps.failures(SweepRecorder.folder):
+            raise
     finally:
+        remove_empty(SweepRecorder.made)
         if SweepRecorder.folder is not None:
             sweeps.print_table(SweepRecorder.folder)
+            failed = sweeps.failures(SweepRecorder.folder)
     if failures:
         raise failures[0]
+    if failed:
+        raise FedsimError(f"{len(failed)} of the sweep's jobs failed. The first is {failed[0]}")

@@ -1,62 +1,67 @@
-"""Turns overrides into typed settings."""
+"""Turns overrides into plain settings, and those into typed ones."""
 
-import difflib
-import importlib
 import math
 import re
-from collections.abc import Iterator
-from dataclasses import fields, is_dataclass
+import threading
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
-from hydra import compose, initialize_config_module
+import hydra.utils
+from hydra._internal.config_loader_impl import ConfigLoaderImpl
+from hydra._internal.utils import create_config_search_path
 from hydra.core.config_store import ConfigStore
 from hydra.core.override_parser.overrides_parser import OverridesParser
 from hydra.core.override_parser.types import Quote, QuotedString
-from hydra.errors import HydraException, MissingConfigException
+from hydra.core.utils import setup_globals
+from hydra.errors import HydraException
+from hydra.types import RunMode
 from omegaconf import DictConfig, OmegaConf
-from omegaconf.errors import OmegaConfBaseException
 
-from fedsim.errors import InputError, unknown
-from fedsim.experiments.settings import BUILT_IN, EstimateConfig, TrainConfig
+from fedsim.data import PATH_KEYS
+from fedsim.errors import InputError
+from fedsim.experiments.launching.advice import CONFIG_ERRORS, explain
+from fedsim.experiments.settings import BUILT_IN, SCHEMAS
 
-CONFIG_ERRORS = (HydraException, OmegaConfBaseException)
-_PATHS = ("data.root", "data.path", "init", "input", "resume")
+_PATHS = (*(f"data.{key}" for key in PATH_KEYS), "init", "input", "resume")
 _FOLDERS = ("hydra.run.dir", "hydra.sweep.dir")
+_TEXTS = ("encoder", "model.name", "data.tokenizer", "data.user", "data.text")
+_composing = threading.RLock()
 
 OmegaConf.register_new_resolver(
     "null_if_set", lambda probe, value: value if probe is None else None, replace=True
 )
 
 
-def schema(command: str) -> type:
-    """The command's dataclass, registered with Hydra. That of `train` loads without torch."""
-    known = {"train": TrainConfig, "estimate": EstimateConfig}
-    kind = (
-        known.get(command)
-        or importlib.import_module(f"fedsim.experiments.commands.{command}").Config
-    )
-    ConfigStore.instance().store(name=f"{command}_schema", node=kind)
-    return kind
+def register(command: str) -> None:
+    ConfigStore.instance().store(name=f"{command}_schema", node=SCHEMAS[command])
 
 
-def _literal(value: Any) -> Any:
+def instantiate(node: Mapping[str, Any], **extra: Any) -> Any:
+    """Build what a node's `_target_` names. Text stays text."""
+    return hydra.utils.instantiate(literal(dict(node)), **extra, _convert_="all")
+
+
+def literal(value: Any) -> Any:
     """`value` with its text kept from OmegaConf, which would expand `${...}` in it."""
     if isinstance(value, dict):
-        return {key: _literal(child) for key, child in value.items()}
+        return {key: literal(child) for key, child in value.items()}
+    if isinstance(value, list):
+        return list(map(literal, value))
     return re.sub(r"(\\*)\$\{", r"\1\1\\${", value) if isinstance(value, str) else value
 
 
 def quoted(key: str, *values: object) -> str:
     """An override that gives each value as text, whatever characters it has."""
-    texts = (QuotedString(_literal(str(value)), Quote.single).with_quotes() for value in values)
+    texts = (QuotedString(literal(str(value)), Quote.single).with_quotes() for value in values)
     return f"{key}={','.join(texts)}"
 
 
 def with_paths_quoted(argument: str, sweep: bool = False) -> str:
     """Hydra's grammar refuses accents and brackets outside quotes. Paths often have them."""
     key, _, value = argument.partition("=")
-    if key not in _PATHS + _FOLDERS:
+    if key not in _PATHS + _FOLDERS + _TEXTS:
         return argument
     try:
         parsed = OverridesParser.create().parse_override(argument)
@@ -64,67 +69,38 @@ def with_paths_quoted(argument: str, sweep: bool = False) -> str:
             return argument
     except HydraException:
         pass
-    return quoted(key, *(value.split(",") if sweep and key in _PATHS else [value]))
-
-
-def _keys(kind: Any, prefix: str = "") -> Iterator[str]:
-    for field in fields(kind):
-        if is_dataclass(field.type):
-            yield from _keys(field.type, f"{field.name}.")
-        else:
-            yield prefix + field.name
-
-
-def _advice(command: str, text: str) -> str:
-    if "Could not override 'experiment'" in text:
-        return "Write +experiment=NAME; it is for fedsim train."
-    if "Ambiguous value" in text:
-        return "Add -m to sweep."
-    if "'None'" in text:
-        return "Write null for no value."
-    if key := re.search(r"Could not override '([^']*)'", text):
-        name = key[1].rpartition(".")[2]
-        leaves = {known.rpartition(".")[2]: known for known in _keys(schema(command))}
-        if near := difflib.get_close_matches(name, leaves, 1, 0.75):
-            return f"Did you mean {leaves[near[0]]}?"
-        if key[1].startswith(("model.", "mechanism.")):
-            return f"To add it, write +{key[1]}=VALUE."
-    return f"fedsim {command} --help lists the keys."
-
-
-def explain(command: str, error: Exception) -> InputError:
-    """Hydra's complaint about a config, in one line."""
-    if isinstance(error, MissingConfigException) and error.options and error.missing_cfg_file:
-        group, _, name = error.missing_cfg_file.rpartition("/")
-        return unknown(group, name, error.options)
-    lines = [line.strip() for line in f"{error}\n{error.__cause__ or ''}".splitlines()]
-    noise = (
-        "To append",
-        "full_key",
-        "object_type",
-        "reference_type",
-        "See https",
-        "1.",
-        "2.",
-        "3.",
-    )
-    kept = (x for x in lines if x and not x.startswith(noise) and "not in struct" not in x)
-    text = ". ".join(dict.fromkeys(line.rstrip(".") for line in kept))
-    text = re.sub(r"Key ('[^']*') not in '\w+'", r"There is no key \1", text)
-    return InputError(f"{text}. {_advice(command, text)}")
+    return quoted(key, *(value.split(",") if sweep and key not in _FOLDERS else [value]))
 
 
 def compose_settings(command: str, overrides: list[str]) -> DictConfig:
-    """The command's config with `overrides`, and with Hydra's own node."""
-    schema(command)
+    """The command's config with `overrides`, and with Hydra's own node.
+
+    Hydra's `compose` would need its global instance, which the caller's own app may hold.
+    """
     try:
-        with initialize_config_module("fedsim.conf", job_name=command, version_base="1.3"):
-            return compose(command, list(map(with_paths_quoted, overrides)), True)
+        with _composing, _schema_lent(command):
+            setup_globals()
+            loader = ConfigLoaderImpl(create_config_search_path("pkg://fedsim.conf"))
+            given = [f"hydra.job.name={command}", *map(with_paths_quoted, overrides)]
+            return loader.load_configuration(command, given, RunMode.RUN, from_shell=False)
     except CONFIG_ERRORS as error:
         raise explain(command, error) from error
 
 
-def resolved(command: str, config: DictConfig) -> dict[str, Any]:
+@contextmanager
+def _schema_lent(command: str) -> Iterator[None]:
+    """The caller's own app may have stored a schema under the same name."""
+    store, name = ConfigStore.instance().repo, f"{command}_schema.yaml"
+    before = store.get(name)
+    register(command)
+    try:
+        yield
+    finally:
+        if before is not None:
+            store[name] = before
+
+
+def resolved(command: str, config: DictConfig, hydra_node: Any) -> dict[str, Any]:
     """Plain settings with absolute paths, which mean the same from any folder."""
     own = OmegaConf.masked_copy(config, [str(key) for key in config if key != "hydra"])
     try:
@@ -132,7 +108,8 @@ def resolved(command: str, config: DictConfig) -> dict[str, Any]:
     except CONFIG_ERRORS as error:
         raise explain(command, error) from error
     _require_finite(settings, "")
-    for node in (settings.get("model", {}), settings["mechanism"]):
+    _settle_model(settings, hydra_node)
+    for node in (settings.get("model", {}), settings.get("task", {}), settings["mechanism"]):
         if node.get("_target_") not in (None, BUILT_IN):
             node["name"] = node["_target_"]  # or it would go by the default's name
     for key in _PATHS:
@@ -141,6 +118,17 @@ def resolved(command: str, config: DictConfig) -> dict[str, Any]:
         if node.get(name) is not None:
             node[name] = str(Path(node[name]).expanduser().absolute())
     return settings
+
+
+def _settle_model(settings: dict[str, Any], hydra_node: Any) -> None:
+    """A module from Python replaces the group's choice. An encoder makes the default linear."""
+    model = settings.get("model", {})
+    features = {key: value for key, value in model.items() if key == "features"}
+    named = {override.lstrip("+").partition("=")[0] for override in hydra_node.overrides.task}
+    if "own" in model and not model.get("_target_"):
+        settings["model"] = {"own": model["own"], **features}
+    elif settings.get("encoder") and not named & {"model", "model._target_", "experiment"}:
+        settings["model"] = {"name": "linear", "_target_": None, **features}
 
 
 def _require_finite(value: Any, key: str) -> None:
@@ -153,7 +141,7 @@ def _require_finite(value: Any, key: str) -> None:
 def typed(command: str, settings: dict[str, Any]) -> Any:
     """`settings` as the command's dataclass. Keys that they lack take their defaults."""
     try:
-        defaults = OmegaConf.structured(schema(command))
-        return OmegaConf.to_object(OmegaConf.merge(defaults, _literal(settings)))
+        defaults = OmegaConf.structured(SCHEMAS[command])
+        return OmegaConf.to_object(OmegaConf.merge(defaults, literal(settings)))
     except CONFIG_ERRORS as error:
         raise explain(command, error) from error

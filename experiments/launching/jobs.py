@@ -1,114 +1,148 @@
-"""Runs one command in one folder: from the start, from where it stopped, or not again."""
+"""Makes a job of overrides, of a stored run, or of a Python call's keywords."""
 
-import contextlib
-import importlib.metadata
-import logging
-import platform
-import sys
-from collections.abc import Callable
+import difflib
+import os
+from collections.abc import Mapping
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
-from hydra.core.hydra_config import HydraConfig
-from omegaconf import DictConfig, OmegaConf
+import numpy as np
+from omegaconf import DictConfig, OmegaConf, open_dict
 
-from fedsim.errors import FedsimError, InputError
-from fedsim.experiments.console import log_to_terminal
-from fedsim.experiments.launching import importing, signals
-from fedsim.experiments.launching.composing import compose_settings, resolved, typed
+from fedsim.errors import InputError
+from fedsim.experiments.launching import advice
+from fedsim.experiments.launching.composing import (
+    compose_settings,
+    literal,
+    quoted,
+    resolved,
+    typed,
+)
 from fedsim.experiments.runs import folder as run_folder
-from fedsim.files import write_json, write_text
+from fedsim.experiments.runs.job import Job
+from fedsim.experiments.settings import SCHEMAS
 
-_PACKAGES = ("fedsim", "flwr", "hydra-core", "numba", "numpy", "scipy", "torch")
+_GROUPS = ("mechanism", "data", "partition", "task", "model", "optimizer", "engine")
+_OPEN = ("mechanism", "task", "model")  # groups that take any key
 
-log = logging.getLogger(__name__)
+
+def job_of(command: str, config: DictConfig, hydra: Any, folder: Path | None) -> Job:
+    """`hydra` is Hydra's own node of the composed `config`."""
+    settings = resolved(command, config, hydra)
+    record = {
+        "config": settings,
+        "hydra": {"hydra": OmegaConf.to_container(hydra)},
+        "overrides": list(hydra.overrides.task),
+    }
+    files = {
+        f".hydra/{n}.yaml": OmegaConf.to_yaml(literal(c) if n == "config" else c)
+        for n, c in record.items()
+        if folder
+    }
+    folder = folder and folder.expanduser().absolute()
+    return Job(command, settings, typed(command, settings), folder, Path.cwd(), files)
 
 
-def run_job(command: str, overrides: list[str], folder: Path) -> dict[str, Any]:
-    """Compose `overrides`, run the command in this process, and return its result."""
+def from_overrides(command: str, overrides: list[str], folder: Path | None) -> Job:
     config = compose_settings(command, overrides)
-    return execute(command, resolved(command, config), folder, config.hydra)
+    return job_of(command, config, config.hydra, folder)
 
 
-def hydra_job(command: str, config: DictConfig) -> None:
-    """What Hydra calls for each job, perhaps in a worker process."""
-    log_to_terminal()
-    signals.enter_job()
-    hydra: Any = HydraConfig.get()
-    cwd = Path(hydra.runtime.cwd)
-    try:
-        with contextlib.chdir(cwd):
-            if config.get("resume"):
-                raise InputError("Give resume=DIR on the command line, without Hydra's flags.")
-            result = execute(
-                command, resolved(command, config), Path(hydra.runtime.output_dir), hydra
-            )
-    except SystemExit as error:
-        # Left alone, this would end a whole sweep without a word.
-        raise FedsimError(f"The job called sys.exit({error.code}). Raise instead.") from error
-    if result.get("violated"):
-        raise FedsimError("The audit contradicts the mechanism's claim. Do not rely on it.")
+def from_keywords(command: str, keywords: Mapping[str, Any], folder: Path | None) -> Job:
+    """A group's name chooses its YAML file, as on the command line. A dict sets keys below it."""
+    choices, values = [], {}
+    for key, value in keywords.items():
+        value = _plain(key, value)
+        if key == "experiment" and command == "train":
+            choices += [] if value is None else [f"+{quoted(key, value)}"]
+            continue
+        if key in _GROUPS and hasattr(SCHEMAS[command](), key):
+            name, value = _choice(key, value)
+            choices += [] if name is None else [quoted(key, name)]
+        values.update(_leaves(key, value))
+    config = compose_settings(command, choices)
+    known = list(advice.keys(SCHEMAS[command]))
+    for key, value in values.items():
+        if key not in known and key.partition(".")[0] not in set(_OPEN).intersection(known):
+            raise _no_such_key(command, key, known)
+        try:
+            with open_dict(config):
+                OmegaConf.update(config, key, literal(value), merge=False)
+        except advice.CONFIG_ERRORS as error:
+            raise InputError(f"{key}: {advice.explain(command, error)}") from error
+        config.hydra.overrides.task.append(quoted(key, value))
+    return job_of(command, config, config.hydra, folder)
 
 
-def resume(folder: Path, overrides: list[str]) -> dict[str, Any]:
-    """Continue the training run in `folder` with its own settings."""
+def _choice(group: str, value: Any) -> tuple[str | None, dict[str, Any]]:
+    if not isinstance(value, dict):
+        if not isinstance(value, str):
+            raise InputError(f"{group} must be a name or a dict of its keys, not {value!r}.")
+        return value, {}
+    # Some models use `name` for the weights to load, and `kind` for the choice.
+    key = "kind" if "kind" in value else "name"
+    if value.get("_target_") and key == "name":
+        return None, value
+    return value.get(key), {name: child for name, child in value.items() if name != key}
+
+
+def _plain(key: str, value: Any) -> Any:
+    if isinstance(value, Mapping):
+        return {str(name): _plain(f"{key}.{name}", child) for name, child in value.items()}
+    if isinstance(value, list | tuple | range | np.ndarray) or OmegaConf.is_list(value):
+        return [_plain(key, child) for child in value]
+    if isinstance(value, np.generic):
+        return value.item()
+    if isinstance(value, os.PathLike):
+        return os.fspath(value)
+    if value is None or isinstance(value, str | int | float):
+        return value
+    raise InputError(
+        f"{key} must be a number, text, a list or a dict, not {type(value).__name__}. Name a class "
+        'of your own as {"_target_": "module.Name"}.'
+    )
+
+
+def _leaves(key: str, value: Any) -> dict[str, Any]:
+    if not isinstance(value, dict):
+        return {key: value}
+    return {
+        k: v for name, child in value.items() for k, v in _leaves(f"{key}.{name}", child).items()
+    }
+
+
+def _no_such_key(command: str, key: str, known: list[str]) -> InputError:
+    leaves = {name.rpartition(".")[2]: name for name in known} | {name: name for name in known}
+    near = difflib.get_close_matches(key, leaves, 1, 0.7)
+    group, _, name = leaves[near[0]].rpartition(".") if near else ("", "", "")
+    spelt = f'{group}={{"{name}": ...}}' if group else name
+    hint = f"Did you mean {spelt}?" if near else f"fedsim {command} --help lists the keys."
+    return InputError(f"There is no key {key!r}. {hint}")
+
+
+def resumed(folder: Path, fresh: Job, changed: list[str]) -> Job:
+    """The training run in `folder`, with its own settings but for the `changed` ones of `fresh`."""
+    folder = folder.expanduser().absolute()
     if not (folder / run_folder.RECORD).exists():
         raise InputError(f"There is no run in {folder}. Give the folder that fedsim train printed.")
     record = run_folder.read_json(folder / run_folder.RECORD)
     if record["command"] != "train":
         raise InputError(f"{folder} holds a run of fedsim {record['command']}. Run that again.")
-    settings, fresh = record["settings"], resolved("train", compose_settings("train", overrides))
-    for key in (override.partition("=")[0].lstrip("+") for override in overrides):
+    settings, now = record["settings"], fresh.settings
+    for key in changed:
         if not run_folder.is_movable(key):
             raise InputError(
                 f"A resumed run keeps its own settings, so {key} cannot change. Drop it, or "
                 f"start a new run with init={folder / 'model.safetensors'}."
             )
         group, _, name = key.rpartition(".")
-        (settings[group] if group else settings)[name] = (fresh[group] if group else fresh)[name]
-    settings["resume"] = str(folder.absolute())
-    return execute("train", settings, folder, None, Path(record["cwd"]))
+        (settings[group] if group else settings)[name] = (now[group] if group else now)[name]
+    settings["resume"] = str(folder)
+    config, cwd = typed("train", settings), Path(record["cwd"])
+    return replace(fresh, settings=settings, config=config, folder=folder, cwd=cwd, files={})
 
 
-def execute(
-    command: str,
-    settings: dict[str, Any],
-    folder: Path,
-    hydra: DictConfig | None,
-    cwd: Path | None = None,
-    run: Callable[[Any, Path], dict[str, Any]] | None = None,
-) -> dict[str, Any]:
-    config, folder, cwd = typed(command, settings), folder.absolute(), cwd or Path.cwd()
-    if str(cwd) not in sys.path:
-        sys.path.append(str(cwd))  # for the user's own `_target_`; last, so it shadows nothing
-    with run_folder.claim(folder, command, settings):
-        if (folder / run_folder.RESULT).exists():
-            log.info(
-                "Nothing was run: %s holds the finished run of these settings. If your "
-                "code has changed, choose another folder.", folder,
-            )  # fmt: skip
-            return run_folder.read_json(folder / run_folder.RESULT)
-        if hydra is not None:
-            _write_hydra_files(folder / ".hydra", settings, hydra)
-        with run_folder.recording(folder, command, settings, cwd):
-            run = run or importing.load(f"fedsim.experiments.commands.{command}").run
-            result = {"format": run_folder.FORMAT, "command": command, **run(config, folder)}
-            result["versions"] = _versions()
-            write_json(folder / run_folder.RESULT, result)
-    return result
-
-
-def _versions() -> dict[str, str]:
-    installed = {name: importlib.metadata.version(name) for name in _PACKAGES}
-    return {"python": platform.python_version(), **installed}
-
-
-def _write_hydra_files(folder: Path, settings: dict[str, Any], hydra: DictConfig) -> None:
-    folder.mkdir(exist_ok=True)
-    files = {
-        "config": settings,
-        "hydra": {"hydra": OmegaConf.to_container(hydra)},
-        "overrides": list(hydra.overrides.task),
-    }
-    for name, content in files.items():
-        write_text(folder / f"{name}.yaml", OmegaConf.to_yaml(content))
+def dotted(keywords: Mapping[str, Any]) -> list[str]:
+    """The keys that `keywords` set, as the command line spells them."""
+    return [leaf for key, value in keywords.items() for leaf in _leaves(key, _plain(key, value))]

@@ -12,10 +12,12 @@ from hydra.experimental.callback import Callback
 from omegaconf import DictConfig
 
 from fedsim.errors import InputError
-from fedsim.experiments.runs.folder import FORMAT, RECORD, has_work, read_json
+from fedsim.experiments.runs.folder import FORMAT, RECORD, has_work, missing_parents, read_json
+from fedsim.experiments.settings import SCHEMAS
 from fedsim.files import write_json
 
 SWEEP = "sweep.json"
+FAILURES = ".failures"  # a line for each failed job, which may run on another host
 FOLDER = "hydra.sweep.dir="
 _GRACE_SECONDS = 30
 
@@ -23,20 +25,42 @@ _GRACE_SECONDS = 30
 class SweepRecorder(Callback):
     """Notes the folder of this process's sweep, and the command line that continues it."""
 
+    command: ClassVar[str] = "train"
     folder: ClassVar[Path | None] = None
+    made: ClassVar[list[Path]] = []  # folders that a single run did not find there
     parallel: ClassVar[bool] = False
+
+    def on_run_start(self, config: DictConfig, **kwargs: Any) -> None:
+        SweepRecorder.made = missing_parents(Path(config.hydra.run.dir).absolute())
 
     def on_multirun_start(self, config: DictConfig, **kwargs: Any) -> None:
         folder = SweepRecorder.folder = Path(config.hydra.sweep.dir).absolute()
         SweepRecorder.parallel = "joblib" in config.hydra.launcher._target_
         folder.mkdir(parents=True, exist_ok=True)
+        (folder / FAILURES).unlink(missing_ok=True)
         if not _started(folder):
-            record = {"command": config.hydra.job.name, "arguments": sys.argv[1:]}
+            record = {"command": SweepRecorder.command, "arguments": sys.argv[1:]}
             write_json(folder / SWEEP, {"format": FORMAT, **record, "cwd": str(Path.cwd())})
 
 
 def _started(folder: Path) -> bool:
     return (folder / SWEEP).exists() and any(map(has_work, folder.iterdir()))
+
+
+def stored_command(folder: Path, record: dict[str, Any]) -> str:
+    """Some records hold `hydra.job.name` in the command's place. The jobs' own records do not."""
+    jobs = (read_json(path)["command"] for path in sorted(folder.glob(f"*/{RECORD}")))
+    return next(jobs, record["command"] if record["command"] in SCHEMAS else "train")
+
+
+def note_failure(folder: Path, job: object, error: Exception) -> None:
+    with contextlib.suppress(OSError), (folder / FAILURES).open("a", encoding="utf-8") as file:
+        print(f"job {job}: {' '.join(str(error).split())}", file=file)
+
+
+def failures(folder: Path) -> list[str]:
+    path = folder / FAILURES
+    return path.read_text(encoding="utf-8").splitlines() if path.exists() else []
 
 
 def refuse_another(arguments: list[str]) -> None:
@@ -77,7 +101,7 @@ def stop(number: int) -> None:
 
 
 def print_table(folder: Path) -> None:
-    from fedsim.experiments.comparison.command import summary
+    from fedsim.experiments.comparison.report import summary
 
     if any(folder.rglob(RECORD)):
         print(f"\n{summary([folder])}\n\nSweep folder: {folder}", flush=True)

@@ -1,9 +1,7 @@
 """Predict what each run will take, order the runs, and make them."""
 
-import io
 import time
 from collections.abc import Sequence
-from contextlib import redirect_stdout
 from pathlib import Path
 
 import fedsim
@@ -12,9 +10,9 @@ from fedsim.errors import InputError
 from fedsim.experiments.comparison.runs import Run
 from fedsim.experiments.comparison.tables import duration, plain
 from fedsim.experiments.launching.composing import quoted
-from fedsim.experiments.launching.jobs import run_job
 from fedsim.experiments.reproduction.plan import Point
 from fedsim.experiments.reproduction.progress import Gap, Progress
+from fedsim.experiments.runners import run_job
 
 DRAWS_PER_SECOND = 1e9
 
@@ -121,9 +119,7 @@ def _run(point: Point, progress: Progress, data_root: Path | None) -> Gap | None
     elif data_root is not None:
         overrides.append(quoted("data.root", data_root))
     try:
-        # Hundreds of summaries would bury the progress. Their numbers are all in result.json.
-        with redirect_stdout(io.StringIO()):
-            run_job(point.command, overrides, progress.folder(point))
+        run_job(point.command, overrides, progress.folder(point))
     except InputError as error:
         return Gap("refused", str(error))
     except Exception as error:  # One broken run must not cost the hours of work after it.

@@ -1,66 +1,94 @@
-"""A training run's state between rounds, in one safetensors file."""
+"""A training run's state between rounds.
+
+A checkpoint holds what trains. Fixed weights go once into a file of their own, which is removed
+when the final model holds them. Format 1 had them in the checkpoint, and kept no seats.
+"""
 
 import json
-from dataclasses import asdict, dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 
 from safetensors import SafetensorError, safe_open
-from safetensors.torch import load_file, save_file
-from torch import Tensor
+from safetensors.torch import load_file
+from torch import Tensor, nn
 
 from fedsim.errors import InputError
-from fedsim.files import atomic
-from fedsim.strategies.optimizer import ServerOptimizer
+from fedsim.models import weights
+from fedsim.strategies.roster import Seat
+from fedsim.strategies.state import State
 
-FORMAT = 1
-NAME = "checkpoint.safetensors"
+FORMAT = 2
+NAME, FIXED = "checkpoint.safetensors", "fixed.safetensors"
+_TENSORS = {"weights": "model/", "optimizer": "optimizer/"}
 
 
 @dataclass(frozen=True)
-class Position:
+class Checkpoint:
     """`public_seed` drives sampling and round seeds. No private key is ever stored."""
 
     public_seed: int
-    round: int = 0
-    epoch: int = 0
-    position: int = 0
+    state: State
+    deployed: bool | None  # format 1 did not say
+    classes: int | None = None  # of a run that began in format 1: the test set may have fewer
 
 
-def save_tensors(path: Path, tensors: dict[str, Tensor], metadata: dict[str, str]) -> None:
-    # Copies, since safetensors refuses tensors that share memory, as tied weights do.
-    own = {name: value.detach().cpu().contiguous().clone() for name, value in tensors.items()}
-    with atomic(path) as scratch:
-        save_file(own, scratch, metadata)
+def save(folder: Path, checkpoint: Checkpoint) -> None:
+    state = checkpoint.state
+    tensors = {f"model/{name}": value for name, value in state.weights.items()}
+    tensors |= {f"optimizer/{name}": value for name, value in state.optimizer.items()}
+    record = {key: value for key, value in vars(state).items() if key not in _TENSORS}
+    record |= {
+        "format": FORMAT,
+        "public_seed": checkpoint.public_seed,
+        "classes": checkpoint.classes,
+    }
+    if not checkpoint.deployed:
+        record["seats"] = None  # a simulation may go on with another number of nodes
+    weights.save_tensors(folder / NAME, tensors, {"fedsim": json.dumps(record)})
 
 
-def save(folder: Path, position: Position, optimizer: ServerOptimizer) -> None:
-    tensors = {f"model/{name}": value for name, value in optimizer.model.state_dict().items()}
-    tensors |= {f"optimizer/{name}": value for name, value in optimizer.state.items()}
-    record = json.dumps({"format": FORMAT, **asdict(position)})
-    save_tensors(folder / NAME, tensors, {"fedsim": record})
-
-
-def read_position(folder: Path) -> Position | None:
+def read(folder: Path) -> Checkpoint | None:
     if not (path := folder / NAME).exists():
         return None
     try:
         with safe_open(path, "pt") as file:
             record = json.loads(file.metadata()["fedsim"])
-        if (version := record.pop("format")) == FORMAT:
-            return Position(**record)
+        if (version := record.pop("format")) in (1, FORMAT):
+            tensors, seed = load_file(path), record.pop("public_seed")
+            classes = record.pop("classes", None)
+            state = State(**record | {key: _below(tensors, at) for key, at in _TENSORS.items()})
+            if state.seats is not None:
+                state = replace(state, seats=[Seat(*seat) for seat in state.seats])
+            return Checkpoint(
+                seed, state, None if version == 1 else state.seats is not None, classes
+            )
     except (OSError, SafetensorError, KeyError, TypeError, ValueError) as error:
-        raise InputError(f"{path} is damaged ({error}). Delete it to replay the run.") from error
+        raise InputError(
+            f"{path} is damaged ({error}). Restore it, or start the run again in a new folder."
+        ) from error
     raise InputError(f"{path} has checkpoint format {version}. Upgrade fedsim.")
 
 
-def restore(folder: Path, optimizer: ServerOptimizer) -> None:
-    tensors = load_file(folder / NAME)
-    weights = {n.removeprefix("model/"): v for n, v in tensors.items() if n.startswith("model/")}
+def _below(tensors: dict[str, Tensor], prefix: str) -> dict[str, Tensor]:
+    return {n.removeprefix(prefix): v.clone() for n, v in tensors.items() if n.startswith(prefix)}
+
+
+def save_fixed(folder: Path, model: nn.Module) -> None:
+    if (fixed := weights.fixed(model)) and not (folder / FIXED).exists():
+        weights.save_tensors(folder / FIXED, fixed, {"format": "pt"})
+
+
+def restore_fixed(folder: Path, checkpoint: Checkpoint, model: nn.Module) -> None:
+    """Give `model` the fixed weights that the run had."""
+    if not (fixed := weights.fixed(model)):
+        return
+    path = next(
+        (p for n in (FIXED, "model.safetensors") if (p := folder / n).exists()), folder / FIXED
+    )
     try:
-        optimizer.model.load_state_dict(weights)
-        for name, value in optimizer.state.items():
-            value.copy_(tensors[f"optimizer/{name}"])
-    except (RuntimeError, KeyError) as error:
+        stored = checkpoint.state.weights if checkpoint.state.fixed is None else load_file(path)
+        weights.assign(model, {name: stored[name] for name in fixed})
+    except (OSError, SafetensorError, KeyError, ValueError) as error:
         raise InputError(
-            f"{folder / NAME} does not fit the model. Restore the model and data it was made with."
+            f"{path} is missing, damaged or another model's ({error}). Restore it to resume."
         ) from error

@@ -2,53 +2,78 @@
 
 import csv
 import os
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from pathlib import Path
 
 from fedsim.errors import InputError
-from fedsim.files import write_text
+from fedsim.files import write_text, writing
 
+NAME = "metrics.csv"
 COLUMNS = (
     "round", "epoch", "reports", "dropped", "seconds", "learning_rate", "epsilon_total",
     "bytes_up", "bytes_down", "accuracy", "loss",
 )  # fmt: skip
+_COUNTS = ("round", "reports", "dropped", "bytes_up", "bytes_down")
+
+Row = dict[str, float | None]
+
+
+def read_rows(folder: Path, rounds: int) -> list[Row]:
+    """The first `rounds` rows, without those that a crash left beyond."""
+    path = folder / NAME
+    text = path.read_text(encoding="utf-8", errors="replace") if path.exists() else ""
+    try:
+        rows = [_parsed(row) for row in csv.DictReader(text.splitlines()[: 1 + rounds])]
+    except (KeyError, TypeError, ValueError) as error:
+        raise InputError(f"{path} has been edited. Restore it to resume.") from error
+    if len(rows) < rounds:
+        raise InputError(f"{path} lacks rounds up to {rounds}. Restore it to resume.")
+    return rows
+
+
+def _parsed(cells: Mapping[str, str]) -> Row:
+    row: Row = {key: float(cells[key]) if cells[key] else None for key in (*COLUMNS, *cells)}
+    return row | {key: int(float(cells[key])) for key in _COUNTS}
 
 
 class Metrics:
-    """Opens the file with its first `rounds` rows, and without those that a crash left beyond."""
+    """The rows so far, as the file has them. A task's own metrics follow the usual columns."""
 
-    def __init__(self, folder: Path, rounds: int) -> None:
-        self._path = folder / "metrics.csv"
-        lines = (
-            self._path.read_text(errors="replace").splitlines()[: 1 + rounds]
-            if self._path.exists()
-            else []
-        )
-        try:
-            self.rows: list[dict[str, float | None]] = [
-                {key: float(row[key]) if row[key] else None for key in COLUMNS}
-                for row in csv.DictReader(lines)
-            ]
-        except (KeyError, ValueError) as error:
-            raise InputError(f"{self._path} has been edited. Restore it to resume.") from error
-        if len(self.rows) < rounds:
-            raise InputError(f"{self._path} lacks rounds up to {rounds}. Restore it to resume.")
-        write_text(self._path, "".join([",".join(COLUMNS), "\n", *map(_line, self.rows)]))
+    def __init__(self, folder: Path | None, rounds: int) -> None:
+        self._path = folder and folder / NAME
+        self.rows = read_rows(folder, rounds) if folder else []
+        self._columns = list(self.rows[0] if self.rows else COLUMNS)
+        self._rewrite()
 
-    def add(self, row: Mapping[str, float | None]) -> None:
-        self.rows.append(dict(row))
-        with self._path.open("a", newline="") as file:
-            file.write(_line(row))
+    def _rewrite(self) -> None:
+        if self._path:
+            lines = (self._columns, *(self._cells(row).values() for row in self.rows))
+            write_text(self._path, "".join(map(_line, lines)))
+
+    def _cells(self, row: Mapping[str, float | None]) -> dict[str, str]:
+        return {key: "" if row.get(key) is None else f"{row[key]:.15g}" for key in self._columns}
+
+    def add(self, row: Mapping[str, float | None]) -> Row:
+        if new := [key for key in row if key not in self._columns]:
+            self._columns += new
+            self.rows = [earlier | dict.fromkeys(new) for earlier in self.rows]
+            self._rewrite()
+        cells = self._cells(row)
+        self.rows.append(_parsed(cells))
+        if self._path:
+            with writing(self._path), self._path.open("a", encoding="utf-8", newline="") as file:
+                file.write(_line(cells.values()))
+        return dict(self.rows[-1])
 
     def sync(self) -> None:
         """Put the rows on disk, before a checkpoint that relies on them."""
-        with self._path.open("a") as file:
-            os.fsync(file.fileno())
+        if self._path:
+            with writing(self._path), self._path.open("ab") as file:
+                os.fsync(file.fileno())
 
     def column(self, name: str) -> list[float]:
         return [value for row in self.rows if (value := row.get(name)) is not None]
 
 
-def _line(row: Mapping[str, float | None]) -> str:
-    values = (row.get(name) for name in COLUMNS)
-    return ",".join("" if value is None else f"{value:.15g}" for value in values) + "\n"
+def _line(cells: Iterable[str]) -> str:
+    return ",".join(cells) + "\n"

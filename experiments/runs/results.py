@@ -61,3 +61,9 @@ def headline(described: dict[str, Any]) -> str:
     parts += [f"δ = {delta:g}"] if delta else []
     parts += ["by the shortcut: no real report was made"] if described["shortcut"] else []
     return ", ".join(parts)
+
+
+def shown(metric: str, value: float | None) -> str:
+    if value is None:
+        return "undefined"
+    return f"{value:.2%}" if metric == "accuracy" else f"{value:,.5g}"

@@ -1,26 +1,28 @@
-"""What a finished training run leaves: its model, plot, result and summary."""
+"""What a finished training run leaves: its result, and its files."""
 
 import statistics
+from pathlib import Path
 from typing import Any
 
-from fedsim.experiments.console import print_summary
-from fedsim.experiments.runs import results
-from fedsim.experiments.runs.checkpoint import save_tensors
-from fedsim.experiments.training.server import Server
+from torch import nn
+
+from fedsim.errors import InputError
+from fedsim.experiments.runs import checkpoint, predictor, results
+from fedsim.experiments.training.plan import Plan
+from fedsim.experiments.training.problem import Problem
+from fedsim.experiments.training.server import Federation, Server
+from fedsim.models import blueprint, hf, weights
 from fedsim.privacy.composition import epsilon_at_delta
+from fedsim.tasks import TASKS
+
+_COUNTED = ("reports", "dropped", "bytes_up", "bytes_down")
 
 
-def conclude(server: Server, gradients: str | None) -> dict[str, Any]:
-    from fedsim.experiments.comparison.plots import learning_curve
-
-    config, mechanism, metrics = server.config, server.mechanism, server.metrics
-    save_tensors(server.folder / "model.safetensors", server.optimizer.result(), {"format": "pt"})
-    evaluated = metrics.rows[-1]["accuracy"] if metrics.rows else None
-    accuracy = server.evaluate()[0] if evaluated is None else evaluated
-    if metrics.column("accuracy"):
-        learning_curve(server.folder)
-    ledger, seconds = server.strategy.ledger, metrics.column("seconds")
-    most = int(ledger.reports.max())
+def summarise(
+    plan: Plan, problem: Problem, federation: Federation, server: Server
+) -> dict[str, Any]:
+    config, mechanism, metrics = plan.config, plan.mechanism, server.metrics
+    seconds, most = metrics.column("seconds"), int(server.ledger.reports.max())
     totals: dict[str, Any] = {
         "epsilon_total": most * mechanism.epsilon,
         "delta_total": most * mechanism.delta,
@@ -35,45 +37,46 @@ def conclude(server: Server, gradients: str | None) -> dict[str, Any]:
     result = {
         **results.describe(mechanism),
         "private_noise": "seeded" if server.repeatable else "system",
-        "accuracy": None if config.data.validation else accuracy,
-        "validation_accuracy": accuracy if config.data.validation else None,
         "rounds": len(metrics.rows),
         "seconds_per_round": statistics.median(seconds) if seconds else None,
         **(totals if mechanism.private else dict.fromkeys(totals)),
         "delta": config.delta,
-        "users": len(ledger.reports),
+        "users": federation.roster.users,
         "most_reports_per_user": most,
         **{name: int(sum(metrics.column(name))) for name in _COUNTED},
-        "gradients": gradients,
+        "gradients": federation.gradients,
+        **problem.preparation.notes,
     }
-    _print(result, server)
-    return result
+    scored = _scored(plan, problem, server)
+    if taken := scored.keys() & result.keys():
+        raise InputError(f"A metric cannot be called {min(taken)!r}. Rename it, and resume.")
+    return scored | result
 
 
-_COUNTED = ("reports", "dropped", "bytes_up", "bytes_down")
+def _scored(plan: Plan, problem: Problem, server: Server) -> dict[str, Any]:
+    """Each metric under its own name, or with `validation_` before it. The other is None."""
+    scores, objective = server.scores(), problem.task.objective
+    found: dict[str, Any] = {
+        "task": plan.config.task.get("name", "classification"),
+        "metrics": list(scores),
+        "objective": objective if objective in scores else "loss",
+    }
+    held_out = bool(plan.config.data.validation)
+    for name, value in {"accuracy": None, **scores}.items():
+        found[name], found[f"validation_{name}"] = (None, value) if held_out else (value, None)
+    return found
 
 
-def _print(result: dict[str, Any], server: Server) -> None:
-    data = server.config.data
-    lines = {"Mechanism": results.headline(result)}
-    if data.validation:
-        lines["Accuracy"] = f"{result['validation_accuracy']:.2%} on held-out {data.name} examples"
-    else:
-        lines["Accuracy"] = f"{result['accuracy']:.2%} on the {data.name} test set"
-    lines["Rounds"] = f"{result['rounds']:,}, with {result['reports']:,} reports"
-    if result["dropped"]:
-        lines["Rounds"] += f" ({result['dropped']:,} more were missing or invalid)"
-    if result["seconds_per_round"] is not None:
-        lines["Rounds"] += f", {1e3 * result['seconds_per_round']:,.0f} ms each"
-    lines["Bytes per report"] = f"{result['report_bytes']:,}"
-    if result["epsilon_total"] is not None:
-        most, each = result["most_reports_per_user"], result["epsilon_per_report"]
-        total = f"{result['epsilon_total']:g}: up to {most} x {each:g}, one report an epoch"
-        if result["delta_total"]:
-            total += f", with δ = {result['delta_total']:g}"
-        lines["ε in total per user"] = total
-        if result["epsilon_total_at_delta"] is not None:
-            tight = f"{result['epsilon_total_at_delta']:.4g}"
-            lines[f"  or at δ = {result['delta']:g}"] = tight
-        lines["Noise"] = results.NOISE[result["private_noise"]]
-    print_summary({**lines, "Folder": str(server.folder)})
+def save(folder: Path, plan: Plan, problem: Problem, model: nn.Module, evaluated: bool) -> None:
+    from fedsim.experiments.comparison.plots import learning_curve
+
+    weights.save_tensors(folder / "model.safetensors", model.state_dict(), {"format": "pt"})
+    (folder / checkpoint.FIXED).unlink(missing_ok=True)
+    hf.save_extras(model, folder)
+    kind = type(getattr(problem.task, "base", problem.task))
+    task = next((name for name in TASKS if TASKS[name] is kind), None)
+    layers = blueprint.describe(model) if "own" in plan.config.model else None
+    saved = predictor.Saved(problem.raw, problem.dataset.schema, problem.preparation, task, layers)
+    predictor.save(folder, saved)
+    if evaluated:
+        learning_curve(folder)

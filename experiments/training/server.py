@@ -1,192 +1,198 @@
 """The server's side of a run, on any engine: rounds, evaluation, checkpoints."""
 
-import copy
 import logging
-import math
-import secrets
-import shlex
 import time
-from dataclasses import asdict, replace
+from collections.abc import Iterator
+from dataclasses import asdict, dataclass, replace
 from pathlib import Path
 from typing import Any
 
-from flwr.app import ArrayRecord, ConfigRecord
+from flwr.app import ConfigRecord
 from flwr.serverapp import Grid
+from torch import nn
 
-from fedsim.checks import whole
-from fedsim.data import Dataset
 from fedsim.errors import FedsimError, InputError
-from fedsim.experiments.building import build_mechanism
-from fedsim.experiments.console import Progress
-from fedsim.experiments.launching import signals
 from fedsim.experiments.runs import checkpoint, results
-from fedsim.experiments.runs.checkpoint import Position
-from fedsim.experiments.runs.metrics import Metrics
-from fedsim.experiments.settings import TrainConfig
-from fedsim.experiments.training import task
-from fedsim.privacy.ledger import SLACK, Ledger
+from fedsim.experiments.runs.checkpoint import Checkpoint
+from fedsim.experiments.runs.metrics import Metrics, Row
+from fedsim.experiments.training.objective import checked_metrics
+from fedsim.experiments.training.plan import Plan
+from fedsim.experiments.training.problem import Problem
+from fedsim.models import weights
+from fedsim.privacy.ledger import Ledger
 from fedsim.strategies import ServerOptimizer, strategy_for
-from fedsim.strategies.cohorts import Place
-from fedsim.strategies.evaluation import evaluate
 from fedsim.strategies.optimizer import DivergedError
+from fedsim.strategies.roster import Roster
+from fedsim.tasks.own import OwnTask
 
 _FIRST_ROUNDS, _SILENT_ROUNDS = 3, 10
-_SLOW_SECONDS = 20  # a round this long is more than warming up
+_COUNTS = ("reports", "dropped", "bytes_up", "bytes_down")
 
 log = logging.getLogger(__name__)
 
 
-def starting_position(config: TrainConfig, folder: Path) -> Position:
-    seed = secrets.randbits(63) if config.seed is None else whole("seed", config.seed, 0)
-    return checkpoint.read_position(folder) or Position(seed)
+@dataclass(frozen=True)
+class Federation:
+    """The nodes of a run, and the way to them."""
+
+    grid: Grid
+    roster: Roster
+    instructions: ConfigRecord
+    message_bytes: int
+    deployed: bool = False
+    gradients: str | None = None  # the path that computes them, where the server knows it
 
 
 class Server:
-    """Checks the settings as it is built. `repeatable` says that nodes use the seed for noise."""
+    """Goes on from `start`. Without a `folder` it keeps everything in memory."""
 
     def __init__(
         self,
-        config: TrainConfig,
-        dataset: Dataset,
-        folder: Path,
-        position: Position,
-        *,
-        repeatable: bool,
-        message_bytes: int,
+        plan: Plan,
+        problem: Problem,
+        federation: Federation,
+        start: Checkpoint,
+        folder: Path | None,
     ) -> None:
-        self.config, self.folder, self.repeatable = config, folder, repeatable
-        self._dataset, self._position = dataset, position
-        self._seconds: list[float] = []
-        model = task.build_model(
-            config.model, dataset.x_test, dataset.classes, position.public_seed
+        config = self._config = plan.config
+        self._plan, self._problem, self._federation = plan, problem, federation
+        self._start, self._folder = start, folder
+        self.repeatable = config.seed is not None and not federation.deployed
+        self._judge = weights.twin(problem.model).to(config.device)
+        self._optimizer = ServerOptimizer(
+            weights.twin(problem.model), **asdict(config.optimizer), rounds=plan.rounds
         )
-        if config.init is not None and not (folder / checkpoint.NAME).exists():
-            task.load_weights(model, config.init)
-        self._judge = copy.deepcopy(model).to(task.checked_device(config.device))
-        self.optimizer = ServerOptimizer(model, **asdict(config.optimizer), rounds=1)
-        self.mechanism = build_mechanism(config, self.optimizer.dim)
-        self._budget = config.budget if self.mechanism.private else None
-        if self._budget != config.budget:
-            log.warning("%s is not private, and runs without the budget.", self.mechanism.name)
-        self.strategy = strategy_for(
-            self.mechanism,
-            self.optimizer,
+        self._strategy = strategy_for(
+            plan.mechanism,
+            self._optimizer,
             cohort=config.cohort,
             clip=config.clip,
-            seed=position.public_seed,
+            seed=start.public_seed,
             dropout=config.dropout,
-            budget=self._budget,
-            nodes=config.nodes,
+            budget=config.budget,
             timeout=config.engine.timeout,
-            message_bytes=message_bytes,
+            message_bytes=federation.message_bytes,
         )
+        self._scores: Row | None = None  # of the model as it is now
+        self.metrics = Metrics(None, 0)
+        if isinstance(problem.task, OwnTask):
+            self._try_own_task()
+        self._restore()
 
-    def train(self, grid: Grid, instructions: ConfigRecord | None = None) -> None:
-        """Run to the end, or to a signal, which raises KeyboardInterrupt after a checkpoint."""
-        planned = self._prepare(grid)
-        reports = (planned - self._position.round) * self.strategy.cohorts.size
-        predicted = results.predicted_seconds(self.mechanism, reports)
-        warned = results.warn_if_long(predicted, "epochs or rounds")
-        self._arrays = ArrayRecord(self.optimizer.model.state_dict())
-        progress = Progress("round", planned, self._position.round, self.folder.name)
-        with signals.deferred() as stop, progress as bar:
-            while not self._finished():
-                row = self._round(grid, instructions or ConfigRecord())
-                bar.advance("" if row["accuracy"] is None else f"accuracy {row['accuracy']:.2%}")
-                pace = min(self._seconds[-2:])
-                if not warned and (len(self._seconds) > 1 or pace > _SLOW_SECONDS):
-                    left = (planned - self._position.round) * pace
-                    warned = results.warn_if_long(left, "epochs or rounds")
-                if row["accuracy"] is not None or stop.is_set():
-                    self._save()
-                if stop.is_set():
-                    again = shlex.quote(f"resume={self.folder}")
-                    log.info("Saved round %d. Continue with: fedsim train %s", row["round"], again)
-                    raise KeyboardInterrupt
-        if self.strategy.spent():
+    def _try_own_task(self) -> None:
+        try:
+            self.scores()
+        except (FedsimError, MemoryError):
+            raise
+        except Exception as error:
+            raise InputError(
+                f"The loss or a metric fails on the test set: {type(error).__name__}: {error}. "
+                "Each must take (scores, y), two tensors with a row for each example."
+            ) from error
+        self._scores = None
+
+    def _restore(self) -> None:
+        folder, state, roster = self._folder, self._start.state, self._federation.roster
+        path = folder and folder / "ledger.sqlite"
+        if path and state.weights and not path.exists():
+            raise _forgetful(path, state.round)
+        self.ledger = Ledger(
+            roster.users, path, replay_after=state.round if self.repeatable else None
+        )
+        if self.ledger.charges < state.round:
+            raise _forgetful(path, state.round)
+        if self._federation.deployed and self.ledger.charges:
+            roster = roster.as_before(state.seats)
+        try:
+            self._strategy.begin(roster, self.ledger, state)
+        except (KeyError, RuntimeError, ValueError) as error:
+            raise InputError(
+                f"The checkpoint in {folder} does not fit the model ({error}). Restore the model "
+                "and data it was made with."
+            ) from error
+        self.metrics = Metrics(folder, state.round)
+        if state.round:
+            log.info("Continuing after round %d.", state.round)
+        if folder:
+            checkpoint.save_fixed(folder, self._problem.model)
+            self.save()
+
+    def rounds(self) -> Iterator[Row]:
+        """Each round's row, to the end of the run. Between two of them it is safe to `save`."""
+        while not self._finished():
+            row = self._round()
+            # Deployed users pay for a replayed round again, so no round may be lost.
+            if self._federation.deployed or self._scores is not None:
+                self.save()
+            yield row
+        if self._strategy.spent():
             log.info("No user has budget left for another report.")
 
-    def _prepare(self, grid: Grid) -> int:
-        """Connect, restore the state, and return the number of rounds planned."""
-        config, strategy, position = self.config, self.strategy, self._position
-        users = strategy.connect(grid).users
-        cohort = strategy.cohorts.size
-        epochs = config.epochs
-        if self._budget is not None and config.dropout < 1:
-            affordable = int(min(epochs, self._budget / self.mechanism.epsilon * SLACK))
-            epochs = min(epochs, math.ceil(affordable / (1 - config.dropout)))
-        planned = min(epochs * math.ceil(users / cohort), config.rounds or math.inf)
-        self.optimizer.rounds = int(planned)
-        replay_after = position.round if self.repeatable else None
-        path = self.folder / "ledger.sqlite"
-        strategy.ledger = Ledger(users, path, replay_after=replay_after)
-        if strategy.ledger.charges < position.round:
-            raise InputError(
-                f"{path} lacks charges of the first {position.round} rounds. Restore it to "
-                "resume: a new one would forget what users have spent."
-            )
-        strategy.cohorts.go_to(Place(position.epoch, position.position))
-        self.metrics = Metrics(self.folder, position.round)
-        if (self.folder / checkpoint.NAME).exists():
-            checkpoint.restore(self.folder, self.optimizer)
-            log.info("Continuing after round %d.", position.round)
-        else:
-            self._save()
-        return int(planned)
-
     def _finished(self) -> bool:
-        done = self._position
-        if done.epoch >= self.config.epochs or done.round >= (self.config.rounds or math.inf):
-            return True
-        return self.strategy.spent()
+        done, most = self._strategy.state(), self._config.rounds
+        over = done.epoch >= self._config.epochs or (most is not None and done.round >= most)
+        return over or self._strategy.spent()
 
-    def _round(self, grid: Grid, instructions: ConfigRecord) -> dict[str, Any]:
-        strategy, number = self.strategy, self._position.round + 1
-        start = time.perf_counter()
-        messages = strategy.configure_train(number, self._arrays, instructions, grid)
-        replies = grid.send_and_receive(messages, timeout=self.config.engine.timeout)
-        self._arrays, counts = strategy.aggregate_train(number, replies)
-        self._seconds.append(time.perf_counter() - start)
-        place = strategy.cohorts.place
-        self._position = replace(self._position, round=number, **asdict(place))
+    def _round(self) -> Row:
+        strategy, grid, number = self._strategy, self._federation.grid, len(self.metrics.rows) + 1
+        start, self._scores = time.perf_counter(), None
+        messages = strategy.ask(number, self._federation.instructions, grid)
+        replies = grid.send_and_receive(messages, timeout=self._config.engine.timeout)
+        done = strategy.step(number, replies)
         row: dict[str, Any] = {
-            **counts,
+            **{key: done.counts[key] for key in _COUNTS},
             "round": number,
-            "epoch": strategy.cohorts.epochs,
-            "seconds": round(self._seconds[-1], 6),
-            "learning_rate": self.optimizer.rate(number),
-            "epsilon_total": strategy.ledger.epsilon.max() if self.mechanism.private else None,
-            "accuracy": None,
+            "epoch": done.epochs,
+            "seconds": round(time.perf_counter() - start, 6),
+            "learning_rate": done.learning_rate,
+            "epsilon_total": self.ledger.epsilon.max() if self._plan.mechanism.private else None,
         }
-        if (described := results.describe(self.mechanism))["shortcut"]:
+        if (described := results.describe(self._plan.mechanism))["shortcut"]:
             row.update(seconds=None, bytes_up=row["reports"] * described["report_bytes"])
-        if place.position == 0 or self._finished():
-            row["accuracy"], row["loss"] = self.evaluate()
-        self.metrics.add(row)
+        if done.epochs.is_integer() or self._finished():
+            row |= self.scores()
+        row = self.metrics.add(row)
         if not row["reports"]:
-            self._require_reports()
+            self._require_reports(done.causes)
         return row
 
-    def _require_reports(self) -> None:
+    def _require_reports(self, causes: list[str]) -> None:
         """Stop if nodes have never answered, as when misconfigured, or have long ceased to."""
         reports, dropped = self.metrics.column("reports"), self.metrics.column("dropped")
         never = not any(reports) and (len(reports) >= _FIRST_ROUNDS or self._finished())
         ceased = len(reports) >= _SILENT_ROUNDS and not any(reports[-_SILENT_ROUNDS:])
         if (never or ceased) and any(dropped[-_SILENT_ROUNDS:]):
-            causes = ", ".join(self.strategy.inbox.dropped) or "no reply in time"
             raise FedsimError(
                 f"No valid report has come in {min(len(reports), _SILENT_ROUNDS)} rounds "
-                f"({causes}). The nodes' logs give the cause: check that they are running, allow "
-                "this mechanism and epsilon, and have the server's classes and shape."
+                f"({', '.join(causes) or 'no reply in time'}). The nodes' logs give the cause: "
+                "check that they are running, allow this mechanism and epsilon, and have the "
+                "server's classes and shape."
             )
 
-    def evaluate(self) -> tuple[float, float]:
-        self._judge.load_state_dict(self.optimizer.result())
-        accuracy, loss = evaluate(self._judge, self._dataset.x_test, self._dataset.y_test)
-        if not math.isfinite(loss):
-            raise DivergedError(self._position.round)
-        return accuracy, loss
+    def model(self) -> nn.Module:
+        """The model as it is now, with averaged weights if there are any."""
+        weights.assign(self._judge, self._optimizer.trained())
+        return self._judge
 
-    def _save(self) -> None:
-        self.metrics.sync()
-        checkpoint.save(self.folder, self._position, self.optimizer)
+    def scores(self) -> Row:
+        """The task's metrics and loss on the server's own data."""
+        if self._scores is None:
+            dataset = self._problem.dataset
+            found = self._problem.task.evaluate(self.model(), dataset.x_test, dataset.y_test)
+            self._scores = checked_metrics(found)
+            if self._scores["loss"] is None:
+                raise DivergedError(len(self.metrics.rows) + 1)
+        return self._scores
+
+    def save(self) -> None:
+        if self._folder:
+            self.metrics.sync()
+            now = replace(self._start, state=self._strategy.state())
+            checkpoint.save(self._folder, now)
+
+
+def _forgetful(path: Path | None, rounds: int) -> InputError:
+    return InputError(
+        f"{path} lacks charges of the first {rounds} rounds. Restore it to resume: a new one would "
+        "forget what users have spent."
+    )

@@ -1,47 +1,62 @@
 """The users of a simulated federation, and the engine that reaches them."""
 
-import functools
 import os
+import uuid
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
-from dataclasses import asdict, dataclass, replace
+from contextlib import ExitStack, contextmanager
+from dataclasses import asdict, dataclass, field, replace
 from pathlib import Path
+from typing import Any
 
-from flwr.app import Context
+from flwr.app import ConfigRecord, Context
 from flwr.clientapp import ClientApp
-from flwr.serverapp import Grid
 
 from fedsim import data
 from fedsim.checks import real
 from fedsim.clients import LocalTrainer, LocalTraining, PrivateClient, client_app
-from fedsim.errors import unknown
-from fedsim.experiments.building import build_mechanism
+from fedsim.errors import InputError
 from fedsim.experiments.engines.local import LocalGrid
 from fedsim.experiments.settings import TrainConfig
-from fedsim.experiments.training import task
-from fedsim.mechanisms.base import Mechanism
+from fedsim.experiments.training.given import Given
+from fedsim.experiments.training.plan import Plan, make_plan
+from fedsim.experiments.training.problem import Problem, load_problem
+from fedsim.experiments.training.server import Federation
+from fedsim.models import weights
+from fedsim.strategies.roster import take_roster
+
+# Small enough that the allocator reuses a reply's memory and does not map it afresh.
+MESSAGE_BYTES = 2**24
 
 
-def build_trainer(config: TrainConfig, dataset: data.Dataset, public_seed: int) -> LocalTrainer:
+def _everyone(
+    config: TrainConfig, given: Given, problem: Problem, seed: int
+) -> tuple[Plan, PrivateClient]:
+    dataset, scheme = problem.dataset, config.partition
     users = data.partition(
         dataset,
         users=config.users,
-        scheme=config.partition.name,
-        alpha=config.partition.alpha,
-        shards=config.partition.shards,
-        seed=public_seed,
+        scheme=scheme.name,
+        alpha=scheme.alpha,
+        shards=scheme.shards,
+        seed=seed,
     )
-    return LocalTrainer(
-        task.build_model(config.model, dataset.x_train, dataset.classes, public_seed),
+    plan = make_plan(config, given, problem, users.users)
+    # Elsewhere than on the CPU the trainer would move the model from under the server.
+    model = problem.model if config.device == "cpu" else weights.twin(problem.model)
+    trainer = LocalTrainer(
+        model,
         dataset.x_train,
         dataset.y_train,
         users=users,
         local=LocalTraining(**asdict(config.local)),
-        device=task.checked_device(config.device),
+        device=config.device,
+        task=problem.task,
+        unusable=dataset.unusable,
     )
+    return plan, PrivateClient(trainer, plan.mechanism, config.seed)
 
 
-def _hosting(everyone: Callable[[], PrivateClient]) -> ClientApp:
+def hosting(everyone: Callable[[], PrivateClient]) -> ClientApp:
     """An app whose nodes each host an even share of the users."""
 
     def share(context: Context) -> PrivateClient:
@@ -53,49 +68,69 @@ def _hosting(everyone: Callable[[], PrivateClient]) -> ClientApp:
     return client_app(share, simulation=True)
 
 
-@dataclass(frozen=True, eq=False)
+_built: dict[str, PrivateClient] = {}  # in a Ray worker
+
+
+@dataclass(frozen=True)
 class _Recipe:
-    """What a Ray worker needs to build the users for itself, once."""
+    """What a Ray worker needs to build the users for itself, once.
+
+    `parcel` refers to what it cannot read or build: the caller's own objects, or the fixed weights.
+    """
 
     config: TrainConfig
-    public_seed: int
-
-    def __hash__(self) -> int:
-        return hash(repr(self))
-
-    def __eq__(self, other: object) -> bool:
-        return repr(self) == repr(other)
+    given: Given
+    seed: int
+    parcel: Any
+    key: str = field(default_factory=lambda: uuid.uuid4().hex)
 
     def __call__(self) -> ClientApp:
-        return _hosting(functools.partial(_built, self))
+        return hosting(self._client)
 
+    def _client(self) -> PrivateClient:
+        import ray
 
-@functools.lru_cache(maxsize=1)
-def _built(recipe: _Recipe) -> PrivateClient:
-    trainer = build_trainer(recipe.config, task.load_data(recipe.config), recipe.public_seed)
-    return PrivateClient(trainer, build_mechanism(recipe.config, trainer.dim), recipe.config.seed)
+        if self.key not in _built:
+            _built.clear()
+            if not isinstance(problem := ray.get(self.parcel), Problem):
+                fixed, problem = problem, load_problem(self.config, self.given, self.seed)
+                weights.assign(problem.model, fixed)
+            _built[self.key] = _everyone(self.config, self.given, problem, self.seed)[1]
+        return _built[self.key]
 
 
 @contextmanager
-def simulated_grid(
-    config: TrainConfig, trainer: LocalTrainer, mechanism: Mechanism, public_seed: int
-) -> Iterator[Grid]:
-    engine = config.engine
-    if engine.name == "local":
-        client = PrivateClient(trainer, mechanism, config.seed)
-        yield LocalGrid(_hosting(lambda: client), config.nodes)
-    elif engine.name == "ray":
-        from fedsim.experiments.engines.ray_cluster import ray_session
-        from fedsim.experiments.engines.ray_grid import RayGrid
+def _on_ray(config: TrainConfig, given: Given, problem: Problem, seed: int) -> Iterator[LocalGrid]:
+    from fedsim.experiments.engines.ray_cluster import ray_session
+    from fedsim.experiments.engines.ray_grid import RayGrid, parcel
 
-        cpus = engine.cpus if engine.cpus is None else real("engine.cpus", engine.cpus, 0.01, 1e6)
-        gpus = real("engine.gpus", engine.gpus, 0, 1e6)
-        timeout = real("engine.timeout", engine.timeout, 0.001, 1e9)
-        # A cluster's workers do not inherit this process's environment.
-        if config.data.root is None and (root := os.environ.get("FEDSIM_DATA")):
-            config = replace(config, data=replace(config.data, root=str(Path(root).absolute())))
-        with ray_session(engine.address or os.environ.get("RAY_ADDRESS") or None):
-            recipe = _Recipe(config, public_seed)
-            yield RayGrid(recipe, config.nodes, cpus=cpus, gpus=gpus, timeout=timeout)
-    else:
-        raise unknown("engine", engine.name, ("local", "ray"))
+    engine = config.engine
+    cpus = engine.cpus if engine.cpus is None else real("engine.cpus", engine.cpus, 0.01, 1e6)
+    gpus = real("engine.gpus", engine.gpus, 0, 1e6)
+    if given.has_objects and any(value._backward_hooks for value in problem.model.parameters()):
+        raise InputError(
+            "Hooks on a model's parameters cannot travel to Ray's workers. Use engine=local, or "
+            "build the model there with model._target_."
+        )
+    # A cluster's workers do not inherit this process's environment.
+    if config.data.root is None and (root := os.environ.get("FEDSIM_DATA")):
+        config = replace(config, data=replace(config.data, root=str(Path(root).absolute())))
+    with ray_session(engine.address or os.environ.get("RAY_ADDRESS") or None):
+        sent = parcel(problem if given.has_objects else weights.fixed(problem.model))
+        recipe = _Recipe(config, Given(given.instantiate), seed, sent)
+        yield RayGrid(recipe, config.nodes, cpus=cpus, gpus=gpus, timeout=engine.timeout)
+
+
+@contextmanager
+def simulated(
+    config: TrainConfig, given: Given, problem: Problem, seed: int
+) -> Iterator[tuple[Plan, Federation]]:
+    plan, client = _everyone(config, given, problem, seed)
+    with ExitStack() as stack:
+        if config.engine.name == "ray":
+            grid = stack.enter_context(_on_ray(config, given, problem, seed))
+        else:
+            grid = LocalGrid(hosting(lambda: client), config.nodes)
+        roster = take_roster(grid, config.nodes, config.engine.timeout)
+        path = client.trainer.path
+        yield plan, Federation(grid, roster, ConfigRecord(), MESSAGE_BYTES, gradients=path)

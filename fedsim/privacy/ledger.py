@@ -1,21 +1,19 @@
-"""What each user has spent, by basic composition."""
+"""What each user of one run has spent, by basic composition."""
 
-import sqlite3
-from collections.abc import Iterator
-from contextlib import closing, contextmanager
 from pathlib import Path
 
 import numpy as np
 from numpy import ndarray
 
 from fedsim.errors import InputError
+from fedsim.privacy import database
 
 FORMAT = 1
 SLACK = 1 + 1e-9  # so that three reports at 0.1 fit a budget of 0.3
 
 
 class Ledger:
-    """Per user: `reports` sent, and `epsilon` and `delta` spent.
+    """Per user, by their number in the run: `reports` sent, and `epsilon` and `delta` spent.
 
     With a `path`, each charge is in that SQLite file before `charge` returns. `replay_after` is for
     seeded runs, whose rounds repeat exactly: charges of later rounds stay in the file, but count
@@ -31,38 +29,24 @@ class Ledger:
         self._path, self._repeatable = path, replay_after is not None
         if path is None:
             return
-        with self._transaction() as file:
-            file.execute("CREATE TABLE IF NOT EXISTS about (format INTEGER, users INTEGER)")
-            file.execute(
-                "CREATE TABLE IF NOT EXISTS charges "
-                "(round INTEGER UNIQUE, epsilon REAL, delta REAL, users BLOB)"
-            )
-            about = file.execute("SELECT format, users FROM about").fetchone()
-            if about is None:
-                file.execute("INSERT INTO about VALUES (?, ?)", (FORMAT, users))
-            elif about[0] != FORMAT:
-                raise InputError(f"{path} has ledger format {about[0]}. Upgrade fedsim.")
-            elif about[1] != users:
+        tables = (
+            "CREATE TABLE about (format INTEGER, users INTEGER)",
+            "CREATE TABLE charges (round INTEGER UNIQUE, epsilon REAL, delta REAL, users BLOB)",
+            f"INSERT INTO about VALUES ({FORMAT}, {users:d})",
+        )
+        database.opened(path, tables, FORMAT)
+        with database.transaction(path) as file:
+            if (counted := file.execute("SELECT users FROM about").fetchone()[0]) != users:
                 raise InputError(
-                    f"{path} counts for {about[1]:,} users, but there are now {users:,}. "
+                    f"{path} counts for {counted:,} users, but there are now {users:,}. "
                     "Use the data that it was started with."
                 )
-            for number, epsilon, delta, ids in file.execute("SELECT * FROM charges"):
-                if replay_after is None or number is None or number <= replay_after:
-                    self._add(np.frombuffer(ids, "<u4"), epsilon, delta)
-
-    @contextmanager
-    def _transaction(self) -> Iterator[sqlite3.Connection]:
-        try:
-            with closing(sqlite3.connect(str(self._path))) as file, file:
-                # A seeded run protects nobody, and need not wait for the disk every round.
-                file.execute(f"PRAGMA synchronous = {'OFF' if self._repeatable else 'EXTRA'}")
-                yield file
-        except sqlite3.Error as error:
-            raise InputError(
-                f"The ledger {self._path} cannot be used: {error}. Make it writable, or restore "
-                "it from a backup; a new one would forget what users have spent."
-            ) from error
+            try:
+                for number, epsilon, delta, ids in file.execute("SELECT * FROM charges"):
+                    if replay_after is None or number is None or number <= replay_after:
+                        self._add(np.frombuffer(ids, "<u4"), epsilon, delta)
+            except (IndexError, TypeError, ValueError) as error:
+                raise database.damaged(path, "a charge is garbled") from error
 
     def _add(self, users: ndarray, epsilon: float, delta: float) -> None:
         self.charges += 1
@@ -78,7 +62,8 @@ class Ledger:
         """Record one report from each of the distinct `users`. Call it before they send."""
         if self._path is not None:
             key = round_number if self._repeatable else None
-            with self._transaction() as file:
+            # A seeded run protects nobody, and need not wait for the disk every round.
+            with database.transaction(self._path, durable=not self._repeatable) as file:
                 file.execute(
                     "INSERT OR REPLACE INTO charges VALUES (?, ?, ?, ?)",
                     (key, epsilon, delta, users.astype("<u4").tobytes()),

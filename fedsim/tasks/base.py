@@ -51,6 +51,10 @@ class Task(ABC):
     def predict(self, scores: Tensor) -> dict[str, ndarray]:
         """Named columns of n answers each, in the data's own labels and units."""
 
+    def in_own_units(self, values: Tensor) -> Tensor:
+        """Scores or targets as the data had them."""
+        return values
+
     def made_up(self, y: ndarray, count: int) -> Tensor:
         """Valid targets for `count` examples. Of `y`, only the type and a row's shape are used."""
         values = torch.arange(count * math.prod(y.shape[1:])).view(count, *y.shape[1:])

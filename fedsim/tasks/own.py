@@ -27,7 +27,7 @@ class OwnTask(Task):
         self, schema: Schema, base: Task | None, loss: Loss | None, metrics: Metrics | None
     ) -> None:
         super().__init__(schema)
-        self._base, self._loss, self._metrics = base, loss, metrics or {}
+        self.base, self._loss, self._metrics = base, loss, metrics or {}
         own = self._metrics
         for function in (loss or len, *(own.values() if isinstance(own, Mapping) else [own])):
             if not callable(function):
@@ -38,15 +38,15 @@ class OwnTask(Task):
         self._looped = False
 
     def shape(self) -> tuple[int, ...] | None:
-        return self._base.shape() if self._base else None
+        return self.base.shape() if self.base else None
 
     def fits(self, shape: tuple[int, ...]) -> bool:
-        return self._base is None or self._loss is not None or self._base.fits(shape)
+        return self.base is None or self._loss is not None or self.base.fits(shape)
 
     def loss(self, scores: Tensor, y: Tensor) -> Tensor:
         if (own := self._loss) is None:
-            assert self._base is not None
-            return self._base.loss(scores, y)
+            assert self.base is not None
+            return self.base.loss(scores, y)
         if len(y) == 1:
             return own(scores if scores.shape[:1] == (1,) else scores[None], y).mean()[None]
 
@@ -64,8 +64,11 @@ class OwnTask(Task):
         return scores if scores.shape[:1] == y.shape[:1] else scores[None]
 
     def metrics(self, tallies: Tensor, y: Tensor) -> dict[str, float | None]:
-        base, own = self._base, self._metrics
-        found = base.metrics(base.tally(tallies, y), y) if base else {}
+        base, own = self.base, self._metrics
+        suits = base is not None and base.fits(tuple(tallies.shape[1:]))
+        found = base.metrics(base.tally(tallies, y), y) if base and suits else {}
+        if base and suits:
+            tallies, y = base.in_own_units(tallies), base.in_own_units(y)
         values = (
             {n: f(tallies, y) for n, f in own.items()}
             if isinstance(own, Mapping)
@@ -78,7 +81,7 @@ class OwnTask(Task):
         return found
 
     def predict(self, scores: Tensor) -> dict[str, ndarray]:
-        if self._base:
-            return self._base.predict(scores)
+        if self.base and self.base.fits(tuple(scores.shape[1:])):
+            return self.base.predict(scores)
         columns = scores.reshape(len(scores), -1).numpy().T
         return {f"score_{index}": column for index, column in enumerate(columns)}

@@ -1,6 +1,5 @@
 """One or more numbers for each example."""
 
-import numpy as np
 import torch
 from numpy import ndarray
 from torch import Tensor
@@ -28,7 +27,10 @@ class Regression(Task):
             "r2": float((1 - errors / spread).mean()) if spread.all() else None,
         }
 
+    def in_own_units(self, values: Tensor) -> Tensor:
+        scale, offset = torch.tensor([self.schema.scale, self.schema.offset], dtype=torch.float64)
+        return values.reshape(len(values), -1) * scale + offset
+
     def predict(self, scores: Tensor) -> dict[str, ndarray]:
-        standard = scores.reshape(len(scores), -1).double().numpy()
-        values = standard * np.array(self.schema.scale) + self.schema.offset
+        values = self.in_own_units(scores).numpy()
         return dict(zip(self.schema.labels, values.T, strict=True))

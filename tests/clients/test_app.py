@@ -1,6 +1,7 @@
 """What leaves a node, in real Flower messages."""
 
 import json
+import sqlite3
 
 import numpy as np
 import pytest
@@ -12,7 +13,6 @@ from fedsim.clients import LocalTrainer, PrivateClient, client_app
 from fedsim.experiments import deployment
 from fedsim.experiments.engines.local import LocalGrid
 from fedsim.models.networks import linear
-from fedsim.privacy.ledger import Ledger
 from fedsim.protocol import Refusal
 from fedsim.strategies import ServerOptimizer, strategy_for
 
@@ -96,7 +96,7 @@ def test_a_request_for_wrong_users_is_refused(users):
 
 
 def test_a_failure_is_logged_and_only_a_code_is_sent(monkeypatch, caplog):
-    def fail(*_):
+    def fail(*_, **__):
         raise RuntimeError("patient 17")
 
     monkeypatch.setattr(LocalTrainer, "updates", fail)
@@ -119,7 +119,12 @@ def node(blobs, tmp_path):
         mechanism, instructions = fedsim.mechanism(**known, dim=63), {"task": json.dumps(task)}
         return exchange(deployment.client_app, mechanism, {**config, **changes}, instructions)[1]
 
-    ask.spent = lambda: Ledger(120, tmp_path / "ledger.sqlite").epsilon
+    def spent():
+        with sqlite3.connect(tmp_path / "ledger.sqlite") as file:
+            found = [epsilon for (epsilon,) in file.execute("SELECT epsilon FROM spent")]
+        return np.pad(found, (0, 120 - len(found)))
+
+    ask.spent = spent
     return ask
 
 
@@ -167,7 +172,7 @@ def test_a_node_refuses_what_its_operator_did_not_allow(node, request_):
     [
         ({"ledger": "here.sqlite"}, "absolute"),
         ({"budgit": 3}, "budget"),
-        ({"classes": 2}, "classes"),
+        ({"classes": 0}, "classes"),
     ],
 )
 def test_a_misconfigured_node_says_why_in_its_own_log(node, caplog, change, message):

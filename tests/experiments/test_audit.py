@@ -5,7 +5,7 @@ import pytest
 
 from fedsim.errors import InputError
 from fedsim.experiments import cli
-from fedsim.experiments.launching.jobs import run_job
+from tests.running import run_job
 
 OWN = """
 import numpy as np

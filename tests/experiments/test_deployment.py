@@ -5,6 +5,7 @@ import json
 import os
 import shutil
 import socket
+import sqlite3
 import sys
 import time
 from pathlib import Path
@@ -12,8 +13,6 @@ from pathlib import Path
 import numpy as np
 import psutil
 import pytest
-
-from fedsim.privacy.ledger import Ledger
 
 APP = Path(__file__).parents[2] / "examples" / "flower-app"
 
@@ -95,4 +94,6 @@ def test_two_nodes_train_on_their_own_data(start, blobs, tmp_path):
     assert (result["reports"], result["private_noise"]) == (120, "system")
     assert result["accuracy"] > 0.6
     for name, share in shares.items():
-        assert (Ledger(share.stop - share.start, tmp_path / f"{name}.sqlite").epsilon == 10).all()
+        with sqlite3.connect(tmp_path / f"{name}.sqlite") as file:
+            spent = file.execute("SELECT epsilon, COUNT(*) FROM spent GROUP BY epsilon").fetchall()
+        assert spent == [(10, share.stop - share.start)]

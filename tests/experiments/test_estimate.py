@@ -3,7 +3,7 @@ import pytest
 from scipy import stats
 
 from fedsim.experiments.commands.estimate import interval, synthetic_vectors
-from fedsim.experiments.launching.jobs import run_job
+from tests.running import run_job
 
 
 def test_the_papers_setting(tmp_path):

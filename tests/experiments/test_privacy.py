@@ -6,8 +6,8 @@ import pytest
 
 from fedsim.errors import InputError
 from fedsim.experiments.commands import privacy
-from fedsim.experiments.launching.jobs import run_job
 from fedsim.mechanisms.privunit import PrivUnitG
+from tests.running import run_job
 
 
 def test_the_published_shuffling_example(tmp_path, capsys):

@@ -13,7 +13,7 @@ from safetensors.numpy import load_file
 
 from fedsim.errors import FedsimError
 from fedsim.experiments.engines.ray_cluster import ray_session
-from fedsim.experiments.launching.jobs import run_job
+from fedsim.experiments.runners import run_job
 
 _HEAD = """
 import sys

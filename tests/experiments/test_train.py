@@ -57,8 +57,8 @@ def same_model(first, second):
 def after_round(monkeypatch, number, action):
     real = Server._round
 
-    def patched(self, *arguments):
-        row = real(self, *arguments)
+    def patched(self):
+        row = real(self)
         if row["round"] == number:
             monkeypatch.setattr(Server, "_round", real)
             action()
@@ -338,6 +338,6 @@ def test_stored_results_and_sweeps_of_format_1_open(capsys):
     shutil.copytree(SAMPLES / "sweep_v1", "sweep")
     assert main(["train", "resume=sweep"]) == 0
     assert result("sweep/1")["epsilon_per_report"] == 2
-    from fedsim.experiments.comparison.command import summary
+    from fedsim.experiments.comparison.report import summary
 
     assert "fastprojunit_corr" in summary([SAMPLES / "finished_run_v1"])

@@ -15,7 +15,7 @@ import fedsim
 from fedsim.clients import LocalTrainer, PrivateClient, client_app
 from fedsim.clients.app import roster
 from fedsim.experiments.engines.local import LocalGrid
-from fedsim.experiments.training.simulation import _hosting
+from fedsim.experiments.training.simulation import hosting
 from fedsim.models.networks import linear
 from fedsim.strategies import CorrelatedStrategy, IndependentStrategy, ServerOptimizer, strategy_for
 from fedsim.strategies.cohorts import Cohorts
@@ -30,7 +30,7 @@ def federation(name="fastprojunit_corr", nodes=2, **options):
     client = PrivateClient(LocalTrainer(linear((8,), 3), X, Y), mechanism, seed=0)
     optimizer = ServerOptimizer(linear((8,), 3))
     strategy = strategy_for(mechanism, optimizer, **{"seed": 0, "nodes": nodes, **options})
-    return strategy, LocalGrid(_hosting(lambda: client), nodes)
+    return strategy, LocalGrid(hosting(lambda: client), nodes)
 
 
 def weights(strategy):

@@ -4,7 +4,8 @@ import re
 import pytest
 
 from fedsim.errors import InputError
-from fedsim.experiments.comparison.command import main, summary
+from fedsim.experiments.commands.compare import main
+from fedsim.experiments.comparison.report import summary
 
 
 def test_writes_table_plots_and_a_page_that_keeps_text_as_text(make_run, tmp_path, capsys):

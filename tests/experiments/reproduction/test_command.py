@@ -10,10 +10,10 @@ from hypothesis import strategies as st
 from omegaconf import OmegaConf
 
 from fedsim.errors import InputError
+from fedsim.experiments.commands.reproduce import main
 from fedsim.experiments.comparison import plots
 from fedsim.experiments.launching.composing import quoted
 from fedsim.experiments.reproduction import plan, schedule
-from fedsim.experiments.reproduction.command import main
 from fedsim.experiments.reproduction.plan import PARTS, PRESETS, Point, Preset, points
 from fedsim.experiments.reproduction.progress import Gap, Progress
 from fedsim.mechanisms.registry import MECHANISMS

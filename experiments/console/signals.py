@@ -1,4 +1,4 @@
-"""Stopping on Ctrl-C or SIGTERM without losing work."""
+"""Stopping on Ctrl-C, SIGTERM or SIGHUP without losing work."""
 
 import multiprocessing
 import signal
@@ -12,9 +12,12 @@ _worker_stopped = threading.Event()
 
 @contextmanager
 def handling(handler: Callable[[int], None]) -> Iterator[None]:
-    """Call `handler` on either signal. Python allows that in the main thread only."""
+    """Call `handler` on a signal to stop. Python allows that in the main thread only."""
     in_main = threading.current_thread() is threading.main_thread()
-    numbers = (signal.SIGINT, signal.SIGTERM) if in_main else ()
+    numbers = [signal.SIGINT, signal.SIGTERM] if in_main else []
+    hang_up = getattr(signal, "SIGHUP", None)  # the terminal has closed; nohup ignores that
+    if in_main and hang_up and signal.getsignal(hang_up) is not signal.SIG_IGN:
+        numbers.append(hang_up)
     before: list[Any] = [signal.signal(n, lambda number, _: handler(number)) for n in numbers]
     try:
         yield

@@ -1,6 +1,5 @@
-"""The `fedsim compare` command, and the table that ends a sweep."""
+"""What `fedsim compare` prints and writes. A sweep ends with the same table."""
 
-import argparse
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
@@ -14,38 +13,9 @@ from fedsim.experiments.comparison.runs import COMMANDS, Omission, find_runs
 from fedsim.files import write_text
 
 
-def main(argv: list[str]) -> int:
-    parser = argparse.ArgumentParser(
-        prog="fedsim compare",
-        description="Group runs by the settings that differ and average over seeds. "
-        "Prints a table, and writes a CSV, plots and one HTML page.",
-    )
-    parser.add_argument("folders", nargs="+", type=Path, metavar="DIR", help="runs at any depth")
-    parser.add_argument(
-        "--out", type=Path, default=Path("comparison"), help="where to write (default: comparison)"
-    )
-    arguments = parser.parse_args(argv)
-    for folder in arguments.folders:
-        if not folder.is_dir():
-            raise InputError(f"{folder} is not a folder. Name one with runs in or below it.")
-    sections, omissions = _collect(arguments.folders)
-    if not sections and not omissions:
-        raise InputError(
-            f"No runs below {', '.join(map(str, arguments.folders))}: no folder there has a "
-            "run.json. Name the folder that `fedsim train` or `fedsim estimate` wrote to."
-        )
-    print(_text(sections, omissions))
-    if not sections:
-        raise InputError("No run has finished, so there is nothing to compare. See the list above.")
-    with writing_to(arguments.out):
-        _write(sections, omissions, arguments.out)
-    print(f"\nWrote {arguments.out / 'index.html'}, with comparison.csv and the plots beside it.")
-    return 0
-
-
 def summary(folders: list[Path]) -> str:
     """The tables of the runs at or below `folders`, and the list of those left out."""
-    return _text(*_collect(folders)) or "No runs were found."
+    return text(*collect(folders)) or "No runs were found."
 
 
 @contextmanager
@@ -60,14 +30,14 @@ def writing_to(out: Path) -> Iterator[None]:
         ) from error
 
 
-def _collect(folders: list[Path]) -> tuple[dict[str, list[Group]], list[Omission]]:
+def collect(folders: list[Path]) -> tuple[dict[str, list[Group]], list[Omission]]:
     runs, omissions = find_runs(folders)
     groups, duplicates = group_runs(runs)
     sections = {name: [group for group in groups if group.command == name] for name in COMMANDS}
     return {name: part for name, part in sections.items() if part}, omissions + duplicates
 
 
-def _text(sections: dict[str, list[Group]], omissions: list[Omission]) -> str:
+def text(sections: dict[str, list[Group]], omissions: list[Omission]) -> str:
     blocks = [
         "\n".join([tables.TITLES[command], tables.table(groups).text(), *tables.notes(groups)])
         for command, groups in sections.items()
@@ -78,7 +48,7 @@ def _text(sections: dict[str, list[Group]], omissions: list[Omission]) -> str:
     return "\n\n".join(blocks)
 
 
-def _write(sections: dict[str, list[Group]], omissions: list[Omission], out: Path) -> None:
+def write(sections: dict[str, list[Group]], omissions: list[Omission], out: Path) -> None:
     # A sweep imports this module for `summary`, and should not wait for Matplotlib.
     from fedsim.experiments.comparison import page, plots
 

@@ -1,4 +1,4 @@
-"""The `fedsim reproduce` command."""
+"""`fedsim reproduce`: the paper's figures and cost table."""
 
 import argparse
 from collections import Counter
@@ -10,7 +10,7 @@ from pathlib import Path
 from filelock import FileLock, Timeout
 
 from fedsim.errors import InputError, unknown
-from fedsim.experiments.comparison.command import writing_to
+from fedsim.experiments.comparison.report import writing_to
 from fedsim.experiments.reproduction import figures
 from fedsim.experiments.reproduction.plan import PARTS, PRESETS, Preset, points
 from fedsim.experiments.reproduction.progress import Gap, Progress

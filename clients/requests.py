@@ -1,0 +1,121 @@
+"""Reads a server's request, and refuses one that could never yield a report.
+
+Nothing here looks at users' data, and all of it comes before any charge.
+"""
+
+from dataclasses import dataclass
+from typing import Any
+from weakref import WeakKeyDictionary
+
+import numpy as np
+from flwr.app import ArrayRecord, ConfigRecord, Context, Message
+from numpy import ndarray
+from torch import nn
+
+from fedsim import protocol
+from fedsim.checks import real, whole
+from fedsim.clients.trainer import LocalTrainer
+from fedsim.errors import InputError
+from fedsim.limits import require_memory
+from fedsim.mechanisms.base import Mechanism
+from fedsim.models import weights
+from fedsim.models.checks import trainable
+from fedsim.protocol import Refusal, RefusedError
+
+_KEPT = "fedsim.fixed"  # in the context, which outlives the process that serves one message
+
+_digests: WeakKeyDictionary[nn.Module, str] = WeakKeyDictionary()
+
+
+@dataclass(frozen=True)
+class Request:
+    """`places` counts from the node's first user, who is `first_user` in the federation."""
+
+    places: ndarray
+    first_user: int
+    round_seed: int
+    clip: float
+    name: str
+    receipt: dict[str, Any]
+
+
+def read_request(message: Message, mechanism: Mechanism, hosted: int) -> Request:
+    asked: Any = protocol.record(message.content, protocol.REQUEST, ConfigRecord)
+    ours = (protocol.VERSION, mechanism.format, mechanism.fingerprint)
+    if (theirs := tuple(map(asked.get, ("version", "format", "fingerprint")))) != ours:
+        raise RefusedError(
+            f"The server's protocol, format and mechanism {theirs} differ from this node's "
+            f"{ours}, which is {mechanism.name} for {mechanism.dim:,} values. Give "
+            "both sides the same mechanism, model, classes and shape of an example."
+        )
+    try:
+        places = protocol.record(message.content, protocol.USERS, ArrayRecord)[protocol.USERS]
+        counts = {key: whole(key, asked.get(key), 0, 2**62) for key in ("round", "part")}
+        request = Request(
+            _places(places.numpy(), hosted),
+            whole("first-user", asked.get("first-user"), 0, 2**62),
+            whole("round-seed", asked.get("round-seed"), 0),
+            real("clip", asked.get("clip"), 1e-30, 1e30),
+            str(asked.get("name", "")),
+            {**counts, "format": mechanism.format, "fingerprint": mechanism.fingerprint},
+        )
+        size = 2 * len(request.places) * mechanism.report_bytes
+        require_memory(size, "The reply", "Lower the cohort or message_bytes.")
+    except (KeyError, TypeError, ValueError) as error:
+        raise RefusedError(f"The request cannot be served: {error}") from error
+    return request
+
+
+def _places(places: ndarray, hosted: int) -> ndarray:
+    fits = places.ndim == 1 and places.dtype.kind in "iu" and len(places) > 0
+    if not fits or places.min() < 0 or places.max() >= hosted:
+        raise InputError("it names users that are not here.")
+    if len(np.unique(places)) != len(places):
+        raise InputError("it names a user twice.")
+    return places.astype(np.int64)
+
+
+def fixed_digest(model: nn.Module) -> str:
+    if model not in _digests:
+        _digests[model] = weights.digest(weights.fixed(model))
+    return _digests[model]
+
+
+def load_model(trainer: LocalTrainer, message: Message, context: Context) -> None:
+    """Give the trainer the server's weights. The fixed ones come once, and are kept."""
+    sent = protocol.record(message.content, protocol.MODEL, ArrayRecord)
+    wanted = protocol.record(message.content, protocol.REQUEST, ConfigRecord).get("fixed")
+    model = trainer.model
+    values, names = _tensors(sent, model), list(trainable(model))
+    if missing := [name for name in names if name not in values]:
+        raise RefusedError(f"The server's weights lack {missing[0]!r}. Use the same model.")
+    if len(values) > len(names) if wanted is None else wanted != fixed_digest(model):
+        fixed = weights.fixed(model)
+        if fixed.keys() <= sent.keys():
+            context.state[_KEPT] = ArrayRecord({name: sent[name] for name in fixed})
+        kept = _tensors(protocol.record(context.state, _KEPT, ArrayRecord), model)
+        found = weights.digest(kept)
+        if kept.keys() != fixed.keys() or wanted not in (None, found):
+            raise RefusedError(
+                "This node lacks the server's frozen weights. If that is so in every round, the "
+                "two models freeze different parameters.",
+                Refusal.LACKS_WEIGHTS,
+            )
+        weights.assign(model, kept)
+        _digests[model] = found
+    trainer.load({name: values[name] for name in names})
+
+
+def _tensors(arrays: ArrayRecord, model: nn.Module) -> dict[str, Any]:
+    state = model.state_dict()
+    try:
+        values = arrays.to_torch_state_dict()
+    except (EOFError, MemoryError, TypeError, ValueError) as error:
+        raise RefusedError(f"The server's weights cannot be read: {error}") from error
+    for name, value in values.items():
+        if name not in state or (value.shape, value.dtype) != (
+            state[name].shape,
+            state[name].dtype,
+        ):
+            raise RefusedError(f"The server's {name!r} does not fit. Use the same model.")
+    return values

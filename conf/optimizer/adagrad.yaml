@@ -1,0 +1,3 @@
+name: adagrad
+lr: 0.03
+momentum: 0.0

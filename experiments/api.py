@@ -1,0 +1,172 @@
+"""`fedsim.train` and `fedsim.estimate`. The commands go through the same two runners."""
+
+import logging
+import random
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import contextmanager
+from dataclasses import replace
+from os import PathLike
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from fedsim.errors import InputError
+from fedsim.experiments.console import showing_messages
+from fedsim.experiments.importing import importing_from
+from fedsim.experiments.launching import jobs
+from fedsim.experiments.launching.composing import instantiate
+from fedsim.experiments.runners import Estimate, Run, run_estimation, run_training
+from fedsim.experiments.training.given import Given
+
+if TYPE_CHECKING:
+    from fedsim.experiments.prediction import Predictor
+
+Folder = str | PathLike[str] | None
+
+
+def train(
+    model: Any = None,
+    *,
+    train: Any = None,
+    test: Any = None,
+    user_ids: Any = None,
+    loss: Callable[..., Any] | None = None,
+    metrics: Any = None,
+    callback: Callable[[dict[str, Any]], object] | None = None,
+    progress: bool = True,
+    out: Folder = None,
+    **keys: Any,
+) -> Run:
+    """Train privately, as `fedsim train` does with the same `keys`. A nested key goes in a dict.
+
+    `model` is a torch module, which stays as it is, or the name of a built-in one. `train` and
+    `test` are pairs (x, y), torch or Hugging Face data sets, or pandas frames, and `user_ids` gives
+    each training example's user. Without them, the key `data` names the data. `loss` and `metrics`
+    are functions of (scores, y). `callback` gets each round's row. `out` names a run's folder,
+    where the same call goes on after a stop; without it nothing is written.
+
+    Bad arguments raise ValueError.
+    """
+    if callback is not None and not callable(callback):
+        raise InputError(f"callback must be a function of one row, not {callback!r}.")
+    if train is None and not (test is None and user_ids is None):
+        raise InputError("test= and user_ids= go with train=. Pass that too, or name data=.")
+    with showing_messages(logging.INFO if progress else logging.WARNING), _random_state_kept():
+        given = Given(instantiate, None, train, test, user_ids, None, loss, metrics)
+        given, stated = _with_objects(given, model, keys)
+        job = jobs.from_keywords("train", stated, _folder("out", out))
+        if resume := _folder("resume", keys.get("resume")):
+            if job.folder not in (None, resume.absolute()):
+                raise InputError("A resumed run stays in its folder. Give resume= or out=.")
+            # With objects the call repeats the first one, and the folder compares the two.
+            changed = [] if given.has_objects else list(jobs.dotted(keys))
+            changed += ["model"] * (model is not None and not given.has_objects)
+            same = replace(job, folder=resume.expanduser().absolute())
+            stored = jobs.resumed(resume, job, changed)
+            job = same if given.has_objects else stored
+        with importing_from(job.cwd):
+            return run_training(job, given, callback=callback, progress=progress)
+
+
+def estimate(
+    vectors: Any = None, *, progress: bool = False, out: Folder = None, **keys: Any
+) -> Estimate:
+    """The private mean of `vectors`, one row per user, as `fedsim estimate` gives it.
+
+    The noise comes from the operating system unless `seed` is given. Without `vectors`, the key
+    `input` names a file, or else they are synthetic. Bad arguments raise ValueError.
+    """
+    if vectors is not None:
+        if keys.get("input") is not None:
+            raise InputError("Give vectors or input=, not both.")
+        keys = {"seed": None, **keys}
+    with showing_messages(logging.INFO if progress else logging.WARNING):
+        job = jobs.from_keywords("estimate", keys, _folder("out", out))
+        with importing_from(job.cwd):
+            return run_estimation(job, vectors, progress=progress)
+
+
+def load(run: Folder, *, model: Any = None) -> "Predictor":
+    """The finished run in the folder `run`, as a function from new inputs to their answers.
+
+    A run stores no code, so one that trained a class of your own needs such a `model` again. One
+    that names `model._target_` imports and calls it: load only runs that you trust.
+    """
+    from fedsim.experiments.prediction import open_run
+
+    job = jobs.resumed(_folder("run", run) or Path(), jobs.from_overrides("train", [], None), [])
+    assert job.folder is not None
+    if not (job.folder / "model.safetensors").exists():
+        raise InputError(f"The run in {job.folder} has not finished. Continue it with resume=.")
+    with showing_messages(logging.WARNING), _random_state_kept(), importing_from(job.cwd):
+        return open_run(job.folder, job.config, Given(instantiate, model))
+
+
+def _folder(name: str, value: Any) -> Path | None:
+    if value is not None and not (isinstance(value, str | PathLike) and str(value)):
+        raise InputError(f"{name} must be the path of a folder, not {value!r}.")
+    return None if value is None else Path(value)
+
+
+def _with_objects(
+    given: Given, model: Any, keys: Mapping[str, Any]
+) -> tuple[Given, dict[str, Any]]:
+    """Set the caller's objects apart, and give the keys that stand for them in the settings."""
+    from torch import nn
+
+    from fedsim import data
+
+    keys = dict(keys)
+    if isinstance(model, nn.Module):
+        given = replace(given, model=model)
+        keys["model.own"] = type(model).__name__
+    elif isinstance(model, Mapping) and ("lora" in model or "/" in str(model.get("name"))):
+        keys["model"] = {"kind": "hf", **model}
+    elif isinstance(model, str | Mapping):
+        keys["model"] = model
+    elif model is not None:
+        raise InputError(f"model must be a torch.nn.Module or a name, not {type(model).__name__}.")
+    if hasattr(task := keys.get("task"), "loss") and not isinstance(task, Mapping | type):
+        given = replace(given, task=keys.pop("task"))
+        keys["task.name"] = type(task).__name__
+    if given.train is not None:
+        source = keys.get("data") or {}
+        source = {"name": source} if isinstance(source, str) else source
+        if not isinstance(source, Mapping) or {"path", "root", "test"} & source.keys():
+            raise InputError("train= is the data. Leave out data's path, root and test.")
+        task = keys.get("task")
+        tokens = "next_token" in (task, isinstance(task, Mapping) and task.get("name"))
+        named = {key: source[key] for key in source.keys() & vars(data.Source())}
+        kind = data.kind_of(given.train, data.Source(**named), "tokens" if tokens else "classes")
+        keys["data"] = {**source, "name": kind}
+        if model is None and kind == "npz" and "experiment" not in keys:
+            keys["model"] = "linear" if keys.get("encoder") else "mlp"
+        if given.loss is not None and task is None and _has_float_labels(given.test):
+            given = replace(given, raw_labels=True)
+            keys["task.name"] = "own"
+    return given, keys
+
+
+def _has_float_labels(examples: Any) -> bool:
+    """Of a pair of arrays, or a data set of pairs."""
+    try:
+        label = examples[1][0] if isinstance(examples, tuple | list) else examples[0][1]
+        return np.asarray(label).dtype.kind == "f"
+    except (LookupError, NotImplementedError, RuntimeError, TypeError, ValueError):
+        return False
+
+
+@contextmanager
+def _random_state_kept() -> Iterator[None]:
+    """A caller's data set or model may draw from the global generators."""
+    import torch
+
+    python, numpy = random.getstate(), np.random.get_state()
+    cuda = torch.cuda.is_initialized()
+    try:
+        with torch.random.fork_rng(devices=range(torch.cuda.device_count()) if cuda else []):
+            yield
+    finally:
+        random.setstate(python)
+        np.random.set_state(numpy)

@@ -1,0 +1,160 @@
+"""The private mean of vectors, and what it costs."""
+
+import hashlib
+import math
+import secrets
+import time
+from collections.abc import Callable
+from dataclasses import asdict
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from numpy import ndarray
+from scipy import special
+
+from fedsim.checks import real, whole
+from fedsim.data import read_vectors
+from fedsim.data.npy import finite_floats
+from fedsim.errors import InputError
+from fedsim.experiments.building import build_mechanism
+from fedsim.experiments.console import Progress
+from fedsim.experiments.runs import results
+from fedsim.experiments.settings import EstimateConfig
+from fedsim.files import atomic, write_text
+from fedsim.limits import MAX_DIM, MAX_USERS, require_memory
+from fedsim.mechanisms.arguments import as_matrix
+from fedsim.mechanisms.ball import clipped, measure
+from fedsim.mechanisms.base import Mechanism
+from fedsim.mechanisms.privunit import PrivUnit
+from fedsim.randomness import derive_int
+
+
+def synthetic_vectors(users: int, dim: int, seed: int) -> ndarray:
+    """The paper's data: N(μ, I/d) around a random unit vector μ, normalised."""
+    generator = np.random.default_rng(derive_int("vectors", seed))
+    centre = generator.standard_normal(dim, np.float32)
+    vectors = generator.standard_normal((users, dim), np.float32)
+    vectors += centre * np.float32(math.sqrt(dim) / np.linalg.norm(centre))
+    vectors /= np.sqrt(np.einsum("ij,ij->i", vectors, vectors, dtype=np.float64))[:, None]
+    return vectors
+
+
+def interval(values: ndarray) -> list[float] | None:
+    """Student's 90% confidence interval of the mean."""
+    if len(values) < 2:
+        return None
+    half = special.stdtrit(len(values) - 1, 0.95) * values.std(ddof=1) / math.sqrt(len(values))
+    return [float(values.mean() - half), float(values.mean() + half)]
+
+
+def checked_vectors(vectors: Any) -> ndarray:
+    """A caller's own vectors, as a file of them would be read."""
+    try:
+        shape = tuple(np.shape(vectors))
+    except (ValueError, TypeError, RuntimeError) as error:
+        raise InputError(f"vectors must have rows of one length: {error}") from error
+    if len(shape) != 2 or 0 in shape:
+        raise InputError(f"vectors has shape {shape}. Pass one row per user, as (users, dim).")
+    return finite_floats(as_matrix(vectors, shape[1])[0], np.float64, "vectors")
+
+
+def digest(vectors: ndarray) -> str:
+    return f"{vectors.shape} {hashlib.sha256(vectors.data).hexdigest()}"
+
+
+def save_mean(folder: Path, mean: ndarray) -> None:
+    write_text(folder / "mean.csv", ",".join(map(repr, mean.tolist())) + "\n")
+    with atomic(folder / "mean.npy") as scratch:
+        np.save(scratch, mean)
+
+
+def read_mean(folder: Path) -> ndarray | None:
+    return np.load(path) if (path := folder / "mean.npy").exists() else None
+
+
+def estimate(
+    config: EstimateConfig, instantiate: Callable[..., Any], vectors: Any, progress: bool
+) -> tuple[dict[str, Any], ndarray | None]:
+    """The result; and one release of the mean, if the vectors are the caller's or a file's."""
+    repeats, clip = whole("repeats", config.repeats, 1), real("clip", config.clip, 1e-30, 1e30)
+    public = secrets.randbits(128) if config.seed is None else whole("seed", config.seed, 0)
+    if config.input is not None:
+        vectors = read_vectors(config.input, **asdict(config.csv))
+    if synthetic := vectors is None:
+        users, dim = (
+            whole("users", config.users, 1, MAX_USERS),
+            whole("dim", config.dim, 1, MAX_DIM),
+        )
+    else:
+        users, dim = vectors.shape
+        for key, found in (("users", users), ("dim", dim)):
+            if (asked := getattr(config, key)) not in (found, getattr(EstimateConfig, key)):
+                raise InputError(f"{key}={asked}, but the vectors have {found:,}. Leave out {key}.")
+    mechanism = build_mechanism(config, dim, instantiate)
+    needed = users * (12 * dim + mechanism.report_bytes)
+    require_memory(needed, f"Estimating from {users:,} x {dim:,} values", "Lower users or dim.")
+    if synthetic:
+        vectors = synthetic_vectors(users, dim, public)
+    clips = mechanism.name != "nonprivate"
+    if not clips and np.abs(vectors).max() > 1e30 * min(1, clip):
+        raise InputError("nonprivate sends float32, and these values are too large. Rescale them.")
+    held = clipped(vectors, clip).vectors() if clips else vectors / clip
+    truth = clip * held.mean(axis=0, dtype=np.float64)
+    del held
+
+    release, errors, client, server = _trials(mechanism, vectors, truth, config, public, progress)
+    described = results.describe(mechanism)
+    timed = not described["shortcut"]
+    optimal = clip**2 * PrivUnit(dim=dim, epsilon=mechanism.epsilon).expected_error(users)
+    result = {
+        **described,
+        "private_noise": results.noise_source(config.seed),
+        "users": users,
+        "repeats": repeats,
+        "mse": float(errors.mean()),
+        "mse_interval": interval(errors),
+        "mse_expected": clip**2 * mechanism.expected_error(users),
+        "mse_optimal": optimal if mechanism.private else None,
+        "ratio_to_optimum": errors.mean() / optimal if mechanism.private and optimal else None,
+        "client_seconds": float(np.median(client)) / users if timed else None,
+        "server_seconds": float(np.median(server)) if timed else None,
+        "clipped": int((measure(vectors)[2] > clip * (1 + 1e-6)).sum()) if clips else 0,
+        "not_private": [] if synthetic else ["mse", "mse_interval", "ratio_to_optimum", "clipped"],
+    }
+    return result, None if synthetic else release
+
+
+def _trials(
+    mechanism: Mechanism,
+    vectors: ndarray,
+    truth: ndarray,
+    config: EstimateConfig,
+    public: int,
+    shown: bool,
+) -> tuple[ndarray, ndarray, ndarray, ndarray]:
+    """The first estimate; and per repeat the squared error and both sides' seconds."""
+    repeats = config.repeats
+    predicted = results.predicted_seconds(mechanism, len(vectors) * repeats)
+    warned = results.warn_if_long(predicted, "repeats or users")
+    if predicted < 1:  # load the kernels before the clock starts
+        blank = mechanism.encode(np.zeros((1, mechanism.dim), np.float32), round_seed=0)
+        mechanism.aggregate(blank, round_seed=0)
+    rows = []
+    with Progress("repeat", repeats, shown=shown) as progress:
+        for repeat in range(repeats):
+            round_seed = derive_int("round", public, repeat)
+            start = time.perf_counter()
+            reports = mechanism.encode_clipped(
+                vectors, config.clip, round_seed=round_seed, seed=config.seed
+            )
+            middle = time.perf_counter()
+            mean = config.clip * mechanism.aggregate(reports, round_seed=round_seed)
+            end = time.perf_counter()
+            if repeat == 0:
+                release = mean
+            rows.append((np.square(mean - truth).sum(), middle - start, end - middle))
+            progress.advance()
+            warned = warned or results.warn_if_long(progress.seconds_left, "repeats or users")
+    errors, client, server = np.array(rows).T
+    return release, errors, client, server

@@ -1,0 +1,160 @@
+"""A deployed node: it reads its own users' data, and does what its operator allows."""
+
+import json
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+from dataclasses import fields
+from pathlib import Path
+from typing import Any
+
+from flwr.app import ConfigRecord, Context, Message
+from flwr.clientapp import ClientApp
+
+from fedsim import data, protocol
+from fedsim.checks import one_of
+from fedsim.clients import LocalTrainer, NodePolicy, PrivateClient
+from fedsim.clients.app import discreet, roster
+from fedsim.data.source import CsvOptions
+from fedsim.errors import InputError
+from fedsim.experiments.launching.composing import instantiate
+from fedsim.experiments.training.given import Given
+from fedsim.experiments.training.objective import build_task, targets_of
+from fedsim.experiments.training.problem import build_model, checked_device
+from fedsim.models import catalogue, inputs
+from fedsim.privacy.node_ledger import NodeLedger
+from fedsim.protocol import RefusedError
+from fedsim.randomness import derive
+from fedsim.tasks import TASKS
+
+client_app = ClientApp()
+
+Node = Mapping[str, Any]  # the --node-config
+
+_DATA_KEYS = {f.name for f in fields(data.Source)} - {"name", "root", "path", "validation", "csv"}
+_CSV_KEYS = {f"csv-{field.name}": field.name for field in fields(CsvOptions)}
+_KEYS = (
+    *NodePolicy.config_keys(), *sorted(_DATA_KEYS), *_CSV_KEYS, "data", "kind", "task", "model",
+    "pretrained", "device", "partition-id", "num-partitions",
+)  # fmt: skip
+_GIVEN = Given(instantiate)
+
+
+def vocabulary(schema: data.Schema) -> dict[str, str]:
+    """Digests by which both sides see that they read data alike."""
+    parts = {"labels": [schema.labels, schema.offset, schema.scale], "details": schema.details}
+    digests = {
+        key: derive(key, json.dumps(part, sort_keys=True)).hex() for key, part in parts.items()
+    }
+    return {"kind": schema.kind, **digests}
+
+
+def _source(node: Node) -> data.Source:
+    for key in node:
+        one_of("node config key", key, _KEYS)
+    if "data" not in node:
+        raise InputError("Add data, the path of this node's examples, to its --node-config.")
+    keys = {key: node[key] for key in _DATA_KEYS & node.keys()}
+    for key in {"classes", "label", "columns"} & keys.keys():  # Flower's config has no lists
+        if "," in str(keys[key]):
+            keys[key] = [part.strip() for part in keys[key].split(",")]
+    csv = CsvOptions(**{name: node[key] for key, name in _CSV_KEYS.items() if key in node})
+    path = str(Path(str(node["data"])).expanduser())
+    return data.Source(str(node.get("kind", "npz")), path=path, csv=csv, **keys)
+
+
+def _task(node: Node) -> dict[str, str]:
+    name = str(node.get("task", "next_token" if node.get("kind") == "text" else "classification"))
+    return (
+        {"name": name, "_target_": name} if "." in name else {"name": one_of("task", name, TASKS)}
+    )
+
+
+def _read(node: Node, source: data.Source, for_encoder: bool) -> data.Dataset:
+    return data.read(source, targets_of(_task(node), _GIVEN), node=True, for_encoder=for_encoder)
+
+
+@client_app.query(protocol.ACTION)
+@discreet
+def _count(message: Message, context: Context) -> Message:
+    node = context.node_config
+    policy = NodePolicy.from_config(node)
+    ids = _read(node, _source(node), "pretrained" in node).identities().tolist()
+    return roster(message, context, len(ids), NodeLedger(policy.ledger, ids).name)
+
+
+@client_app.train(protocol.ACTION)
+@discreet
+def _report(message: Message, context: Context) -> Message:
+    node = context.node_config
+    policy, source, task_node = NodePolicy.from_config(node), _source(node), _task(node)
+    device = checked_device(str(node.get("device", "cpu")))
+    with _the_servers_fault():
+        told = protocol.record(message.content, protocol.CONFIG, ConfigRecord)
+        asked = json.loads(str(told["task"]))
+        local, model_node = policy.local(asked["local"]), _allowed_model(node, asked)
+        policy.allow_description(asked["mechanism"])
+        if asked.get("task", task_node["name"]) != task_node["name"]:
+            raise RefusedError(f"The server's task is {asked['task']!r}. Set this node's task.")
+        targets = targets_of(task_node, _GIVEN)
+        preparation = inputs.plan(model_node, asked.get("encoder"), source, targets, device)
+        if preparation.source.tokenizer != source.tokenizer:
+            raise RefusedError(f"Set this node's tokenizer to {preparation.source.tokenizer!r}.")
+
+    dataset = _read(node, preparation.source, preparation.for_encoder)
+    ids, users = dataset.identities(), data.partition(dataset)
+    with _the_servers_fault():
+        _require_same_vocabulary(node, asked.get("vocabulary"), dataset.schema)
+        dataset = preparation.fit(preparation.apply(dataset))
+        if chosen := catalogue.server_may_choose(model_node):
+            policy.allow_model(catalogue.parameters(model_node, dataset.schema), 0)
+        task = build_task(task_node, dataset.schema, _GIVEN)
+        model = build_model(model_node, dataset, task, _GIVEN, 0)
+        if chosen:
+            policy.allow_model(0, sum(not any(layer.children()) for layer in model.modules()))
+    trainer = LocalTrainer(
+        model,
+        dataset.x_train,
+        dataset.y_train,
+        users=users,
+        local=local,
+        device=device,
+        task=task,
+        unusable=dataset.unusable,
+    )
+    with _the_servers_fault():
+        mechanism = policy.mechanism(asked["mechanism"], trainer.dim)
+    return PrivateClient(trainer, mechanism, user_ids=ids).serve(message, context, policy)
+
+
+@contextmanager
+def _the_servers_fault() -> Iterator[None]:
+    try:
+        yield
+    except (AttributeError, KeyError, TypeError, ValueError) as error:
+        raise RefusedError(f"The server's request cannot be served: {error}") from error
+
+
+def _allowed_model(node: Node, asked: Mapping[str, Any]) -> Mapping[str, Any]:
+    """The server can make a node run, read or download only what the operator has named."""
+    model = {"_target_": node["model"]} if "model" in node else asked["model"]
+    if "model" not in node and (not model or catalogue.model_name(model) is None):
+        raise RefusedError("The server's model is not built in. Name it in --node-config.")
+    wanted = [] if "model" in node or catalogue.server_may_choose(model) else [model.get("name")]
+    if not catalogue.server_may_choose({"name": "linear"}, asked.get("encoder")):
+        wanted.append(asked["encoder"])
+    allowed = [name.strip() for name in str(node.get("pretrained", "")).split(",") if name]
+    for name in wanted:
+        if name not in allowed:
+            raise RefusedError(f"The server asks for {name!r}, which is not in pretrained.")
+    return model
+
+
+def _require_same_vocabulary(node: Node, theirs: Any, schema: data.Schema) -> None:
+    ours = vocabulary(schema)
+    if theirs is None or theirs["kind"] != ours["kind"]:
+        return  # the mechanism's fingerprint still compares the sizes
+    if any(theirs[key] != ours[key] for key in ["labels", *["details"] * ("test" in node)]):
+        raise RefusedError(
+            "The server has other classes, columns or scales than this node. Give both the same "
+            "test file and the same keys for reading it."
+        )

@@ -1,0 +1,103 @@
+"""A finished run as a function of new inputs."""
+
+import re
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import torch
+from numpy import ndarray
+from torch import nn
+
+from fedsim import data
+from fedsim.errors import InputError
+from fedsim.experiments.runs import checkpoint, predictor
+from fedsim.experiments.settings import TrainConfig
+from fedsim.experiments.training.given import Given
+from fedsim.experiments.training.problem import create_model, load_problem, with_stored_classes
+from fedsim.models import blueprint, hf, weights
+from fedsim.models.inputs import Preparation
+from fedsim.tasks import TASKS, Task
+from fedsim.tasks.own import OwnTask
+
+_WHOLE = re.compile(r"0|-?[1-9]\d{0,17}")
+
+
+@dataclass(frozen=True)
+class Predictor:
+    """Call it with a path, or with arrays, images, sentences or a frame, for an answer each."""
+
+    model: nn.Module = field(repr=False)
+    _raw: data.Schema = field(repr=False)
+    _preparation: Preparation = field(repr=False)
+    _task: Task = field(repr=False)
+
+    def __call__(self, inputs: Any) -> ndarray:
+        """(n,) labels, numbers or next tokens; (n, outputs) where an example has several."""
+        columns = self._answers(data.prepare(self._raw, inputs))
+        if list(columns)[1:] == ["probability"]:
+            del columns["probability"]
+        first, *more = columns.values()
+        return np.stack([first, *more], axis=1) if more else first
+
+    def table(self, inputs: Any) -> dict[str, ndarray]:
+        """The columns that `fedsim predict` writes: what each row is, and its answers."""
+        prepared = data.prepare(self._raw, inputs)
+        answers = self._answers(prepared)
+        key = "input" if "input" not in answers else "row"
+        return {key: _whole_if_all_are(prepared.names or []), **answers}
+
+    def _answers(self, prepared: data.Inputs) -> dict[str, ndarray]:
+        x = self._preparation.transform(self._raw, prepared.x, prepared.text)
+        step, parts = self._task.batch_size(), []
+        with torch.no_grad():
+            for start in range(0, len(x), step):
+                batch = torch.tensor(x[start : start + step])
+                scores = self.model(batch)
+                if prepared.lengths is not None:
+                    last = torch.tensor(prepared.lengths[start : start + step]) - 1
+                    scores = scores.reshape(*batch.shape, -1)[torch.arange(len(batch)), last]
+                parts.append(self._task.predict(scores.reshape(len(batch), -1)))
+        columns = {name: np.concatenate([part[name] for part in parts]) for name in parts[0]}
+        if prepared.lengths is not None and "token" in columns:
+            columns["token"] = np.array(data.token_text(self._raw, columns["token"]), object)
+        elif "label" in columns and all(map(_WHOLE.fullmatch, self._task.schema.labels)):
+            columns["label"] = _whole_if_all_are(columns["label"].tolist())
+        return columns
+
+
+def _whole_if_all_are(names: list[Any]) -> ndarray:
+    whole = all(isinstance(name, str) and _WHOLE.fullmatch(name) for name in names)
+    return np.array(names).astype(np.int64) if whole else np.array(names, object)
+
+
+def open_run(folder: Path, config: TrainConfig, given: Given) -> Predictor:
+    if not (folder / predictor.NAME).exists():  # the run is older than that file
+        config = with_stored_classes(config, checkpoint.read(folder))
+        problem = load_problem(config, given, 0, train=False)
+        found = Predictor(problem.model, problem.raw, problem.preparation, problem.task)
+    else:
+        saved = predictor.read(folder)
+        task = TASKS[saved.task](saved.schema) if saved.task else None
+        model = _model(folder, config, given, saved)
+        found = Predictor(
+            model, saved.raw, saved.preparation, OwnTask(saved.schema, task, None, None)
+        )
+    weights.load_weights(found.model.eval(), folder, "")
+    return found
+
+
+def _model(folder: Path, config: TrainConfig, given: Given, saved: predictor.Saved) -> nn.Module:
+    if given.model is not None or "own" not in config.model:
+        return create_model(config.model, saved.schema, given, 0)
+    if saved.layers is None:
+        raise InputError(
+            f"The run in {folder} trained a {config.model['own']} from Python, and a run stores no "
+            "code. Pass such a model: fedsim.load(folder, model=...)."
+        )
+    try:
+        with torch.random.fork_rng(devices=[]):
+            return hf.adapt(blueprint.rebuild(saved.layers))
+    except (AttributeError, KeyError, SyntaxError, TypeError, ValueError) as error:
+        raise InputError(f"{folder / predictor.NAME} is damaged ({error}). Restore it.") from error

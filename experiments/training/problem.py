@@ -1,0 +1,158 @@
+"""The data, the task and the model that the settings name."""
+
+import hashlib
+import threading
+from collections.abc import Callable, Mapping
+from contextlib import suppress
+from dataclasses import dataclass, replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import torch
+from torch import nn
+
+from fedsim import data
+from fedsim.data.schema import Schema
+from fedsim.errors import InputError
+from fedsim.experiments.building import build_target
+from fedsim.experiments.runs.checkpoint import Checkpoint
+from fedsim.experiments.runs.folder import require_same_objects
+from fedsim.experiments.settings import TrainConfig
+from fedsim.experiments.training.given import Given
+from fedsim.experiments.training.objective import build_task, targets_of
+from fedsim.models import catalogue, hf, inputs, weights
+from fedsim.models.checks import check_model
+from fedsim.randomness import derive_int
+from fedsim.tasks import Task
+
+_DIGEST_ROWS = 1024
+_seeding = threading.Lock()  # torch initialises layers from its one global generator
+
+
+@dataclass(frozen=True)
+class Problem:
+    """`dataset` holds what the model sees. `raw` describes the inputs before `preparation`."""
+
+    dataset: data.Dataset
+    raw: Schema
+    preparation: inputs.Preparation
+    task: Task
+    model: nn.Module
+
+
+def load_problem(config: TrainConfig, given: Given, seed: int, *, train: bool = True) -> Problem:
+    """With `data.validation`, the held-out examples take the place of the test set."""
+    targets = targets_of(config.task, given)
+    node = config.model if given.model is None else {**config.model, **hf.node_for(given.model)}
+    preparation = inputs.plan(node, config.encoder, config.data, targets, config.device)
+    dataset = data.read(
+        preparation.source,
+        targets,
+        train=given.train,
+        test=given.test,
+        user_ids=given.user_ids,
+        need_train=train or bool(config.data.validation),
+        for_encoder=preparation.for_encoder,
+    )
+    raw = dataset.schema
+    dataset = preparation.fit(data.hold_out(preparation.apply(dataset), config.data.validation))
+    task = build_task(config.task, dataset.schema, given)
+    model = build_model(config.model, dataset, task, given, seed)
+    return Problem(dataset, raw, preparation, task, model)
+
+
+def build_model(
+    node: Mapping[str, Any], dataset: data.Dataset, task: Task, given: Given, seed: int
+) -> nn.Module:
+    """A checked model. Lazy layers draw their weights in the check, so that is seeded too."""
+
+    def check(model: nn.Module) -> None:
+        check_model(model, dataset.x_test, dataset.y_test, task)
+
+    return create_model(node, dataset.schema, given, seed, check)
+
+
+def create_model(
+    node: Mapping[str, Any],
+    schema: Schema,
+    given: Given,
+    seed: int,
+    then: Callable[[nn.Module], None] = lambda model: None,
+) -> nn.Module:
+    """A copy of the caller's model, or one for inputs like the schema's, drawn from `seed`."""
+    offered = {
+        "input_shape": tuple(schema.shape),
+        "classes": schema.outputs,
+        "outputs": schema.outputs,
+        "tokens": schema.tokens,
+    }
+    with _seeding, torch.random.fork_rng(devices=[]):
+        torch.default_generator.manual_seed(derive_int("weights", seed))
+        if given.model is not None:
+            model = hf.adapt(weights.twin(given.model, share=False).cpu())
+        elif node.get("_target_"):
+            model = hf.adapt(build_target("model", node, offered, given.instantiate))
+        else:
+            model = catalogue.build(node, schema)
+        then(model)
+    return model
+
+
+def with_stored_classes(config: TrainConfig, stored: Checkpoint | None) -> TrainConfig:
+    """Runs with checkpoints of format 1 took their classes from the training labels too."""
+    source = config.data
+    if stored is None or source.classes is not None:
+        return config
+    classes = stored.classes
+    if stored.deployed is None and source.path:
+        classes = data.load(source.name, path=source.path, need_train=False).classes
+        with suppress(InputError):  # a deployed server has no training labels
+            classes = max(
+                classes, data.load(source.name, path=source.path, need_test=False).classes
+            )
+    return replace(config, data=replace(source, classes=classes))
+
+
+def digests(problem: Problem, given: Given) -> dict[str, str]:
+    """Of the objects that came from Python, to tell one run from another."""
+    found = {}
+    if given.model is not None:
+        shapes = [(n, tuple(v.shape), v.requires_grad) for n, v in problem.model.named_parameters()]
+        found["model"] = hashlib.sha256(repr(shapes).encode()).hexdigest()
+        found["set of initial weights"] = weights.digest(problem.model.state_dict())
+    if given.train is not None:
+        dataset, total = problem.dataset, hashlib.sha256()
+        parts = (dataset.x_train, dataset.y_train, dataset.x_test, dataset.y_test)
+        for rows in parts if dataset.user_train is None else (*parts, dataset.user_train):
+            for start in range(0, len(rows), _DIGEST_ROWS):
+                total.update(np.ascontiguousarray(rows[start : start + _DIGEST_ROWS]).tobytes())
+        found["data set"] = total.hexdigest()
+    for name, value in (("task", given.task), ("loss", given.loss)):
+        if value is not None:
+            found[name] = getattr(value, "__qualname__", type(value).__qualname__)
+    return found
+
+
+def finished_model(config: TrainConfig, given: Given, folder: Path) -> nn.Module:
+    """The final model of the run in `folder`, if that run had the caller's objects."""
+    problem = load_problem(config, given, 0)
+    require_same_objects(folder, digests(problem, given))
+    weights.load_weights(problem.model, folder, "")
+    return problem.model.eval()
+
+
+def as_given(model: nn.Module, given: Given) -> nn.Module:
+    """The trained model, of the caller's own kind and on the same device."""
+    if given.model is None:
+        return model
+    return hf.unwrap(model).to(next(given.model.parameters()).device)
+
+
+def checked_device(name: str) -> str:
+    try:
+        torch.zeros(1, device=name).cpu()
+    except Exception as error:
+        cause = str(error).partition("\n")[0].partition(". ")[0]
+        raise InputError(f"device={name} cannot be used: {cause}. Try device=cpu.") from error
+    return name

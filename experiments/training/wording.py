@@ -1,0 +1,49 @@
+"""A training run's result in words."""
+
+from typing import Any
+
+from fedsim.experiments.console import print_summary
+from fedsim.experiments.runs import results
+from fedsim.experiments.runs.job import Job
+
+_TITLES = {
+    "accuracy": "Accuracy",
+    "rmse": "RMSE",
+    "r2": "R²",
+    "f1": "F1",
+    "perplexity": "Perplexity",
+}
+
+
+def print_result(result: dict[str, Any], job: Job) -> None:
+    lines = {"Mechanism": results.headline(result), **_scores(result, job.config.data)}
+    lines["Rounds"] = f"{result['rounds']:,}, with {result['reports']:,} reports"
+    if result["dropped"]:
+        lines["Rounds"] += f" ({result['dropped']:,} more were missing or invalid)"
+    if result["seconds_per_round"] is not None:
+        lines["Rounds"] += f", {1e3 * result['seconds_per_round']:,.0f} ms each"
+    lines["Bytes per report"] = f"{result['report_bytes']:,}"
+    print_summary({**lines, **_guarantee(result), "Folder": str(job.folder)})
+
+
+def _scores(result: dict[str, Any], data: Any) -> dict[str, str]:
+    prefix = "validation_" if data.validation else ""
+    where = f"held-out {data.name} examples" if prefix else f"the {data.name} test set"
+    names = [name for name in result["metrics"] if name != "loss" or result["objective"] == "loss"]
+    return {
+        _TITLES.get(name, name): f"{results.shown(name, result[prefix + name])} on {where}"
+        for name in names
+    }
+
+
+def _guarantee(result: dict[str, Any]) -> dict[str, str]:
+    if result["epsilon_total"] is None:
+        return {}
+    most, each = result["most_reports_per_user"], result["epsilon_per_report"]
+    total = f"{result['epsilon_total']:g}: up to {most} x {each:g}, one report an epoch"
+    if result["delta_total"]:
+        total += f", with δ = {result['delta_total']:g}"
+    lines = {"ε in total per user": total}
+    if result["epsilon_total_at_delta"] is not None:
+        lines[f"  or at δ = {result['delta']:g}"] = f"{result['epsilon_total_at_delta']:.4g}"
+    return lines | {"Noise": results.NOISE[result["private_noise"]]}

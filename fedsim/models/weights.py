@@ -1,0 +1,91 @@
+"""A model's values: those that stay fixed, copies that share them, and safetensors files."""
+
+import copy
+import hashlib
+import os
+import re
+from collections.abc import Mapping
+from pathlib import Path
+
+import torch
+from safetensors import SafetensorError
+from safetensors.torch import load_file, save_file
+from torch import Tensor, nn
+
+from fedsim.errors import InputError
+from fedsim.files import atomic
+
+
+def fixed(model: nn.Module) -> dict[str, Tensor]:
+    """The entries of the state dict that no round changes: frozen parameters and buffers."""
+    state = model.state_dict(keep_vars=True)
+    return {name: value.detach() for name, value in state.items() if not value.requires_grad}
+
+
+def digest(tensors: Mapping[str, Tensor]) -> str:
+    """Of the names, shapes and values; empty for no tensors."""
+    total = hashlib.sha256()
+    for name, value in sorted(tensors.items()):
+        total.update(repr((name, tuple(value.shape), value.dtype)).encode())
+        total.update(value.detach().cpu().contiguous().view(-1).view(torch.uint8).numpy().data)
+    return total.hexdigest() if tensors else ""
+
+
+def twin(model: nn.Module, *, share: bool = True) -> nn.Module:
+    """A copy that keeps the hooks on its parameters, and may share the frozen ones' memory."""
+    frozen = (value for value in model.parameters() if share and not value.requires_grad)
+    memo = {id(value): nn.Parameter(value.data, requires_grad=False) for value in frozen}
+    try:
+        copied = copy.deepcopy(model, memo)
+    except Exception as error:
+        raise InputError(
+            f"The model cannot be copied ({error}). It must work with copy.deepcopy."
+        ) from error
+    for source, target in zip(model.parameters(), copied.parameters(), strict=True):
+        for hook in (source._backward_hooks or {}).values() if target.requires_grad else ():
+            target.register_hook(hook)
+    return copied
+
+
+def assign(model: nn.Module, values: Mapping[str, Tensor]) -> None:
+    """Overwrite the named entries of the state dict, and leave the others."""
+    state = model.state_dict()
+    for name, value in values.items():
+        if state[name].shape != value.shape:
+            raise ValueError(f"{name} has shape {tuple(value.shape)}")
+        state[name].copy_(value)
+
+
+def save_tensors(path: Path, tensors: Mapping[str, Tensor], metadata: dict[str, str]) -> None:
+    own, seen = {}, set()
+    for name, value in tensors.items():
+        value = value.detach().cpu().contiguous()
+        # safetensors refuses tensors that share memory, as tied weights do.
+        memory = value.untyped_storage().data_ptr()
+        own[name] = value.clone() if memory in seen else value
+        seen.add(memory)
+    with atomic(path) as scratch:
+        try:
+            save_file(own, scratch, metadata)
+        except SafetensorError as error:
+            if not (code := re.search(r"os error (\d+)|code: (\d+)", str(error))):
+                raise OSError(str(error)) from error
+            number = int(code[1] or code[2])
+            raise OSError(number, os.strerror(number)) from error
+
+
+def load_weights(model: nn.Module, path: str | Path, key: str = "init=") -> None:
+    """Load a run's final weights. `key` names the file in messages."""
+    file = Path(path) / "model.safetensors" if Path(path).is_dir() else Path(path)
+    try:
+        model.load_state_dict(load_file(file))
+    except (OSError, SafetensorError) as error:
+        raise InputError(
+            f"{key}{file} cannot be read as safetensors ({error}). Give a run's "
+            "model.safetensors; pickled .pt files are never loaded."
+        ) from error
+    except RuntimeError as error:
+        problem = " ".join(str(error).split()[:40])
+        raise InputError(f"{key}{file} does not fit this model: {problem} ...") from error
+    if not all(value.isfinite().all() for value in model.parameters()):
+        raise InputError(f"{key}{file} holds NaN or infinity. Start from other weights.")

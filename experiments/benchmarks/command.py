@@ -18,6 +18,7 @@ _PARTS = {
     "round": ("rounds", "beside_opacus"),
     "kernels": ("mechanisms", "beside_kernels"),
     "pfl": ("rounds", "beside_pfl"),
+    "federations": ("federations", "federations"),
     "server": ("mechanisms", "correlated_server"),
     "cohort": ("rounds", "large_cohort"),
     "scaling": ("mechanisms", "scaling"),

@@ -7,7 +7,7 @@ from pathlib import Path
 from typing import Any
 
 
-def main(cohort: int, sigma: float, home: str) -> None:
+def main(name: str, sigma: float, home: str) -> None:
     answers, sys.stdout = sys.stdout, Path(os.devnull).open("w")  # noqa: SIM115  (pfl prints metrics)
 
     warnings.simplefilter("ignore")
@@ -24,17 +24,19 @@ def main(cohort: int, sigma: float, home: str) -> None:
     from pfl.privacy import GaussianMechanism
 
     sys.path.append(home)
-    from fedsim.models.networks import paper_cnn
+    from fedsim.experiments.benchmarks.cases import CASES
 
     class Paced(TrainingProcessCallback):
         def after_central_iteration(self, *_: Any, **__: Any) -> tuple[bool, Any]:
             print("done", file=answers, flush=True)
             return not sys.stdin.readline(), Metrics()
 
-    network: Any = paper_cnn((1, 28, 28), 10)
+    case = CASES[name]
+    cohort = case.users
+    network: Any = case.network()
     network.loss = lambda x, y, eval=False: torch.nn.functional.cross_entropy(network(x), y)
     network.metrics = lambda x, y, eval=False: {}
-    x, y = torch.randn(cohort, 1, 1, 28, 28), torch.randint(10, (cohort, 1))
+    x, y = (torch.from_numpy(part).unflatten(0, (cohort, -1)) for part in case.examples())
     users = FederatedDataset(
         lambda user: Dataset((x[user], y[user])),
         get_user_sampler("minimize_reuse", list(range(cohort))),
@@ -51,11 +53,13 @@ def main(cohort: int, sigma: float, home: str) -> None:
         ),
         SimulatedBackend(users, None, postprocessors=[GaussianMechanism(1.0, sigma)]),
         PyTorchModel(network, torch.optim.SGD, server),
-        NNTrainHyperParams(local_num_epochs=1, local_learning_rate=1.0, local_batch_size=None),
+        NNTrainHyperParams(
+            local_num_epochs=1, local_learning_rate=0.1, local_batch_size=case.batch_size
+        ),
         NNEvalHyperParams(local_batch_size=None),
         [Paced()],
     )
 
 
 if __name__ == "__main__":
-    main(int(sys.argv[1]), float(sys.argv[2]), sys.argv[3])
+    main(sys.argv[1], float(sys.argv[2]), sys.argv[3])

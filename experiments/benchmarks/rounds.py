@@ -1,11 +1,14 @@
-"""Whole training rounds, on made-up examples of MNIST's shape: speed does not depend on pixels."""
+"""Whole training rounds, beside those of the peers."""
 
+import contextlib
+import copy
 import importlib.util
 import itertools
 import os
 import subprocess
 import warnings
 from collections.abc import Callable, Iterator
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -15,30 +18,31 @@ from flwr.app import ArrayRecord, ConfigRecord
 from numpy import ndarray
 
 import fedsim
-from fedsim.clients import LocalTrainer, PrivateClient, client_app
+from fedsim.clients import LocalTrainer, LocalTraining, PrivateClient, client_app
 from fedsim.errors import FedsimError
+from fedsim.experiments.benchmarks.cases import CASES, Case
 from fedsim.experiments.benchmarks.timing import Row, absent, interleave, ratio
 from fedsim.experiments.engines.local import LocalGrid
 from fedsim.experiments.training.simulation import MESSAGE_BYTES
-from fedsim.models.networks import paper_cnn
+from fedsim.models.checks import trainable
 from fedsim.strategies import ServerOptimizer, strategy_for
 
-SHAPE, CLASSES, COHORT = (1, 28, 28), 10, 600
+_PAPER = CASES["paper"]
+_FLOOR_EXAMPLES = 600  # of one pass
 
 
-def examples(count: int) -> tuple[ndarray, ndarray]:
-    generator = np.random.default_rng(0)
-    x = generator.standard_normal((count, *SHAPE), np.float32)
-    return x, generator.integers(0, CLASSES, count)
-
-
-def one_round(name: str, x: ndarray, y: ndarray, cohort: int = COHORT) -> Callable[[], None]:
+def one_round(name: str, case: Case = _PAPER) -> Callable[[], None]:
     """Gradients, clipping, encoding, messages, screening, aggregation and the step."""
-    trainer = LocalTrainer(paper_cnn(SHAPE, CLASSES), x, y)
+    (x, y), cohort, model = case.examples(), case.users, case.network()
+    users, local = (
+        np.arange(len(x)) // case.each,
+        LocalTraining(epochs=1, batch_size=case.batch_size),
+    )
+    trainer = LocalTrainer(copy.deepcopy(model), x, y, users=users, local=local)
     mechanism = fedsim.mechanism(name, dim=trainer.dim)
     client = PrivateClient(trainer, mechanism, seed=0)
     grid = LocalGrid(client_app(lambda context: client, simulation=True))
-    optimizer = ServerOptimizer(paper_cnn(SHAPE, CLASSES))
+    optimizer = ServerOptimizer(model)
     strategy = strategy_for(
         mechanism, optimizer, cohort=cohort, seed=0, message_bytes=MESSAGE_BYTES
     )
@@ -58,7 +62,7 @@ def one_round(name: str, x: ndarray, y: ndarray, cohort: int = COHORT) -> Callab
 def _opacus(x: torch.Tensor, y: torch.Tensor) -> Callable[[], object]:
     from opacus import GradSampleModule
 
-    model = GradSampleModule(paper_cnn(SHAPE, CLASSES), loss_reduction="sum")
+    model = GradSampleModule(_PAPER.network(), loss_reduction="sum")
 
     def run() -> None:
         model.zero_grad(set_to_none=True)
@@ -68,19 +72,26 @@ def _opacus(x: torch.Tensor, y: torch.Tensor) -> Callable[[], object]:
     return run
 
 
-def _ordinary_pass(x: torch.Tensor, y: torch.Tensor) -> Callable[[], object]:
-    model = paper_cnn(SHAPE, CLASSES).to(memory_format=torch.channels_last)
-    return lambda: torch.autograd.grad(F.cross_entropy(model(x), y), list(model.parameters()))
+def ordinary_pass(case: Case) -> Callable[[], object]:
+    """The floor: forward and backward over a round's examples, with no thought of users."""
+    model = case.network()
+    model.to(memory_format=torch.channels_last)  # type: ignore[call-overload]
+    weights = list(trainable(model).values())
+    x, y = (torch.from_numpy(part).split(_FLOOR_EXAMPLES) for part in case.examples())
+
+    def run() -> None:
+        for inputs, labels in zip(x, y, strict=True):
+            torch.autograd.grad(F.cross_entropy(model(inputs), labels), weights)
+
+    return run
 
 
 def beside_opacus(repeats: int) -> Iterator[Row]:
-    x, y = examples(COHORT)
-    tensors = torch.from_numpy(x), torch.from_numpy(y)
     targets = {"fastprojunit_corr": 0.5, "fastprojunit": 0.6}
-    jobs: dict[str, Callable[[], object]] = {n: one_round(n, x, y) for n in (*targets, "fastrrsc")}
-    jobs["floor"] = _ordinary_pass(*tensors)
+    jobs: dict[str, Callable[[], object]] = {n: one_round(n) for n in (*targets, "fastrrsc")}
+    jobs["floor"] = ordinary_pass(_PAPER)
     if importlib.util.find_spec("opacus"):
-        jobs["opacus"] = _opacus(*tensors)
+        jobs["opacus"] = _opacus(*map(torch.from_numpy, _PAPER.examples()))
     seconds = interleave(jobs, repeats)
     for name, target in targets.items():
         work = f"round, {name} / Opacus's gradients"
@@ -94,15 +105,16 @@ def beside_opacus(repeats: int) -> Iterator[Row]:
     yield ratio(work, seconds["fastrrsc"], seconds["fastprojunit"], at_most=2)
 
 
-def beside_pfl(repeats: int) -> Iterator[Row]:
-    work = "round, gaussian / pfl's"
+@contextlib.contextmanager
+def pfl_round(case: str) -> Iterator[dict[str, Callable[[], object]]]:
+    """The job "pfl", which is a round of one of `CASES` in pfl's own process, if pfl is here."""
     python = Path(os.environ.get("FEDSIM_PFL_PYTHON", ".venv-pfl/bin/python"))
     if not python.exists():
-        yield absent(work, "pfl", "run make bench, or set FEDSIM_PFL_PYTHON to a Python with it")
+        yield {}
         return
     multiplier = 2 * (fedsim.mechanism("gaussian", dim=1).noise_multiplier or 0)
     script = Path(__file__).with_name("pfl_peer.py")
-    command = [str(python), "-P", str(script), str(COHORT), str(multiplier)]
+    command = [str(python), "-P", str(script), case, str(multiplier)]
     command.append(str(Path(fedsim.__file__).parents[1]))
     with subprocess.Popen(
         command, stdin=subprocess.PIPE, stdout=subprocess.PIPE, bufsize=0
@@ -115,13 +127,23 @@ def beside_pfl(repeats: int) -> Iterator[Row]:
             if not peer.stdout.readline():
                 raise FedsimError(f"pfl failed under {python}; its message is above.")
 
-        ours = one_round("gaussian", *examples(COHORT))
-        seconds = interleave({"theirs": their_round, "ours": ours}, repeats)
-    yield ratio(work, seconds["ours"], seconds["theirs"], at_most=0.1)
+        yield {"pfl": their_round}
+
+
+def pfl_ratio(work: str, seconds: dict[str, ndarray], **goal: float) -> Row:
+    if "pfl" not in seconds:
+        return absent(work, "pfl", "run make bench, or set FEDSIM_PFL_PYTHON to a Python with it")
+    return ratio(work, seconds["ours"], seconds["pfl"], **goal)
+
+
+def beside_pfl(repeats: int) -> Iterator[Row]:
+    with pfl_round("paper") as theirs:
+        seconds = interleave({**theirs, "ours": one_round("gaussian")}, repeats) if theirs else {}
+    yield pfl_ratio("round, gaussian / pfl's", seconds, at_most=0.1)
 
 
 def large_cohort(repeats: int) -> Iterator[Row]:
-    x, y = examples(60_000)
-    jobs = {str(size): one_round("fastprojunit_corr", x, y, size) for size in (6_000, 60_000)}
+    cases = [replace(_PAPER, users=size) for size in (6_000, 60_000)]
+    jobs = {str(case.users): one_round("fastprojunit_corr", case) for case in cases}
     seconds = interleave(jobs, min(repeats, 5))
     yield ratio("round, cohort 60,000 / 6,000", seconds["60000"], seconds["6000"], at_most=11)

@@ -14,11 +14,9 @@ from torch import Tensor
 
 from fedsim.clients.gradients.lanes import Lanes, Total, Value
 from fedsim.clients.gradients.layers import applies, trains
-from fedsim.kernels.convolution import weight_gradients
+from fedsim.kernels import filters as kernels
 
 Pair = tuple[int, ...]
-
-_KERNEL_PRODUCTS = 2**24  # of one user: beyond this, a call to torch for each user is faster
 
 
 @dataclass(frozen=True)
@@ -42,7 +40,8 @@ def convolution(
     """In one or two dimensions."""
     axes = len(weight.shape) - 2
     plain = groups == 1 and input.tensor.is_cpu and input.tensor.dtype == torch.float32
-    if not plain or not applies(input, weight, bias) or (bias and bias.per != weight.per):
+    computed = any(each and each.per and not each.total for each in (weight, bias))
+    if not plain or computed or not applies(input, weight, bias):
         return None
     size, dilation = _pair(weight.shape[2:], axes, 1), _pair(dilation, axes, 1)
     if padding == "same":
@@ -55,28 +54,19 @@ def convolution(
     shape = (weight.shape[1], *_pair(input.shape[-axes:], axes, 1))
     images = _channels_last(input.tensor.reshape(-1, *shape))
     filters = weight.tensor.unsqueeze(-2) if axes == 1 else weight.tensor
-    options = window.stride, window.padding, window.dilation
-    if weight.per:
-        biases = bias.tensor if bias else [None] * lanes.users
-        users = zip(images.chunk(lanes.users), filters, biases, strict=True)
-        parts = [F.conv2d(*user, *options) for user in users]
-        result = torch.cat(parts) if len(parts) > 1 else parts[0]
+    biases = bias.tensor if bias else None
+    layer = _Layer(lanes.users, images.detach(), window)
+    if weight.per or (bias and bias.per) or (weight.total and lanes.width > 1):
+        result = _ByUser.apply(images, (layer, filters.detach(), biases))
     else:
-        result = F.conv2d(images, filters, bias.tensor if bias else None, *options)
+        result = F.conv2d(images, filters, biases, window.stride, window.padding, window.dilation)
 
     def gradients(slope: Tensor) -> None:
-        by_place = slope.permute(0, 2, 3, 1).reshape(lanes.users, -1, slope.shape[1])
+        slope = layer.by_place(slope)
         if bias and bias.total:
-            bias.total.add(by_place.sum(dim=1))
-        if not (total := weight.total):
-            return
-        if lanes.width > 1 and by_place.shape[1] * math.prod(weight.shape) > _KERNEL_PRODUCTS:
-            for own, x, dy in zip(
-                total.started(), images.chunk(lanes.users), slope.chunk(lanes.users), strict=True
-            ):
-                own += torch.nn.grad.conv2d_weight(x, filters.shape[-4:], dy, *options).view_as(own)
-        else:
-            _filter_gradients(images.detach(), by_place, window, total)
+            bias.total.add(slope.sum(dim=1))
+        if weight.total:
+            layer.add_filter_gradients(slope, weight.total)
 
     return lanes.tap(result, gradients) if trains(weight, bias) else result
 
@@ -93,24 +83,74 @@ def _channels_last(images: Tensor) -> Tensor:
     return images.as_strided((n, c, h, w), (c * h * w, 1, w * c, c)) if c == 1 else images
 
 
-def _filter_gradients(images: Tensor, slope: Tensor, window: _Window, total: Total) -> None:
-    users, images = len(slope), images.permute(0, 2, 3, 1)
-    if any(window.padding):
-        rows, columns = window.padding
-        images = F.pad(images, (0, 0, columns, columns, rows, rows))
-    corners, taps = _offsets((len(images) // users, *images.shape[1:]), window)
-    pixels, sums = images.reshape(users, -1).contiguous(), torch.empty(total.tensor.shape)
-    out = sums.view(users, -1).numpy()
-    weight_gradients(pixels.numpy(), slope.contiguous().numpy(), corners, taps, out, 0)
-    total.add(sums)
+class _Layer:
+    """One call's images, as the kernels want them."""
+
+    def __init__(self, users: int, images: Tensor, window: _Window) -> None:
+        self._users, self._images, self._window = users, images, window
+        (count, self._channels, height, width), (rows, columns) = images.shape, window.padding
+        self._padded = count // users, height + 2 * rows, width + 2 * columns
+
+    @functools.cached_property
+    def _pixels(self) -> ndarray:
+        images, (rows, columns) = self._images.permute(0, 2, 3, 1), self._window.padding
+        if rows or columns:
+            images = F.pad(images, (0, 0, columns, columns, rows, rows))
+        return images.reshape(self._users, -1).contiguous().numpy()
+
+    def by_place(self, slope: Tensor) -> Tensor:
+        """(users, places, filters)"""
+        return slope.permute(0, 2, 3, 1).reshape(self._users, -1, slope.shape[1])
+
+    def convolve(self, weights: ndarray, biases: Tensor | None) -> Tensor:
+        corners, taps, _ = _offsets((*self._padded, self._channels), self._window)
+        count, room = weights.shape[1], kernels.whole_vectors(weights.shape[1])
+        given = torch.zeros(1, count) if biases is None else biases.detach().reshape(-1, count)
+        starts = F.pad(given, (0, room - count)).contiguous().numpy()
+        out = torch.empty(self._users, corners.size, room)
+        kernels.convolve(self._pixels, weights, starts, corners.ravel(), taps, out.numpy())
+        return out.view(-1, *corners.shape[1:], room)[..., :count].permute(0, 3, 1, 2)
+
+    def image_gradients(self, weights: ndarray, slope: Tensor) -> Tensor:
+        shape = *self._padded, kernels.whole_vectors(self._channels)
+        corners, taps, _ = _offsets(shape, self._window)
+        out, slopes = torch.empty(self._users, math.prod(shape)), self.by_place(slope).contiguous()
+        kernels.image_gradients(
+            slopes.numpy(), weights, self._channels, corners.ravel(), taps, out.numpy()
+        )
+        (_, channels, height, width), (top, left) = self._images.shape, self._window.padding
+        inner = out.view(-1, *shape[1:])[:, top : top + height, left : left + width, :channels]
+        return inner.permute(0, 3, 1, 2)
+
+    def add_filter_gradients(self, slope: Tensor, total: Total) -> None:
+        corners, taps, order = _offsets((*self._padded, self._channels), self._window)
+        given = self._pixels, slope.contiguous().numpy(), corners.ravel(), taps, order
+        kernels.weight_gradients(*given, total.rows.numpy(), total.first, total.blank)
+        total.blank = False
+
+
+class _ByUser(torch.autograd.Function):
+    """A convolution by the kernels. Autograd follows the images alone."""
+
+    @staticmethod
+    def forward(context: Any, images: Tensor, rest: tuple[_Layer, Tensor, Tensor | None]) -> Tensor:
+        context.layer, filters, biases = rest
+        matrices = filters.flatten(-3)
+        context.weights = matrices.reshape(-1, *matrices.shape[-2:]).contiguous().numpy()
+        return context.layer.convolve(context.weights, biases)
+
+    @staticmethod
+    def backward(context: Any, slope: Tensor) -> tuple[Tensor, None]:
+        return context.layer.image_gradients(context.weights, slope), None
 
 
 @functools.lru_cache(1024)
-def _offsets(shape: Sequence[int], window: _Window) -> tuple[ndarray, ndarray]:
-    """In (images, height, width, channels): where each patch starts, and its pixels from there."""
+def _offsets(shape: Sequence[int], window: _Window) -> tuple[ndarray, ndarray, ndarray]:
+    """In (images, height, width, channels): where each patch starts, its pixels from there, and
+    the order of those in memory."""
     index = np.arange(math.prod(shape), dtype=np.uint64).reshape(shape)
     stride, dilation = window.stride, window.dilation
     rows, columns = (dilation[axis] * (window.size[axis] - 1) + 1 for axis in (0, 1))
     corners = index[:, : shape[1] - rows + 1 : stride[0], : shape[2] - columns + 1 : stride[1], 0]
-    taps = index[0, : rows : dilation[0], : columns : dilation[1]].transpose(2, 0, 1)
-    return corners.flatten(), taps.flatten()
+    taps = index[0, : rows : dilation[0], : columns : dilation[1]].transpose(2, 0, 1).flatten()
+    return corners.copy(), taps, taps.argsort()

@@ -34,10 +34,14 @@ class Per(enum.IntEnum):
 
 
 class Total:
-    """(users, *shape): the sum of one parameter's gradients. It starts as unwritten memory."""
+    """Each user's sum of one parameter's gradients: the columns of `rows` from `first` on.
 
-    def __init__(self, tensor: Tensor, *, blank: bool) -> None:
-        self.tensor, self.blank = tensor, blank
+    While it is `blank`, it counts as zero whatever its memory holds.
+    """
+
+    def __init__(self, rows: Tensor, first: int, shape: torch.Size, *, blank: bool) -> None:
+        self.rows, self.first, self.blank = rows, first, blank
+        self.tensor = rows[:, first : first + shape.numel()].view(len(rows), *shape)
 
     def add(self, gradient: Tensor) -> None:
         (self.tensor.copy_ if self.blank else self.tensor.add_)(gradient.view_as(self.tensor))

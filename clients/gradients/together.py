@@ -47,7 +47,8 @@ class _Together(Path):
         `shares` is (users, width): the weight of each example's loss. `blank` sums are overwritten.
         """
         (x, y), (users, width) = batch, shares.shape
-        totals = [Total(part, blank=blank) for part in self._by_parameter(sums)]
+        places = zip(itertools.accumulate([0, *self._sizes]), self._weights, strict=False)
+        totals = [Total(sums, first, weight.shape, blank=blank) for first, weight in places]
         now: Sequence[Tensor] = self._weights if own is None else self._by_parameter(own)
         weights = {
             id(weight): Value(tensor, Per.ALL if own is None else Per.USER, total)

@@ -1,7 +1,6 @@
 """Whole training rounds, beside those of the peers."""
 
 import contextlib
-import copy
 import importlib.util
 import itertools
 import os
@@ -14,7 +13,7 @@ from pathlib import Path
 import numpy as np
 import torch
 import torch.nn.functional as F
-from flwr.app import ArrayRecord, ConfigRecord
+from flwr.app import ConfigRecord
 from numpy import ndarray
 
 import fedsim
@@ -25,6 +24,7 @@ from fedsim.experiments.benchmarks.timing import Row, absent, interleave, ratio
 from fedsim.experiments.engines.local import LocalGrid
 from fedsim.experiments.training.simulation import MESSAGE_BYTES
 from fedsim.models.checks import trainable
+from fedsim.models.weights import twin
 from fedsim.strategies import ServerOptimizer, strategy_for
 
 _PAPER = CASES["paper"]
@@ -34,11 +34,9 @@ _FLOOR_EXAMPLES = 600  # of one pass
 def one_round(name: str, case: Case = _PAPER) -> Callable[[], None]:
     """Gradients, clipping, encoding, messages, screening, aggregation and the step."""
     (x, y), cohort, model = case.examples(), case.users, case.network()
-    users, local = (
-        np.arange(len(x)) // case.each,
-        LocalTraining(epochs=1, batch_size=case.batch_size),
-    )
-    trainer = LocalTrainer(copy.deepcopy(model), x, y, users=users, local=local)
+    users = np.arange(len(x)) // case.each
+    local = LocalTraining(epochs=1, batch_size=case.batch_size)
+    trainer = LocalTrainer(twin(model), x, y, users=users, local=local)
     mechanism = fedsim.mechanism(name, dim=trainer.dim)
     client = PrivateClient(trainer, mechanism, seed=0)
     grid = LocalGrid(client_app(lambda context: client, simulation=True))
@@ -46,13 +44,12 @@ def one_round(name: str, case: Case = _PAPER) -> Callable[[], None]:
     strategy = strategy_for(
         mechanism, optimizer, cohort=cohort, seed=0, message_bytes=MESSAGE_BYTES
     )
-    arrays, numbers = ArrayRecord(optimizer.model.state_dict()), itertools.count(1)
+    numbers = itertools.count(1)
 
     def run() -> None:
-        nonlocal arrays
         number = next(numbers)
-        messages = strategy.configure_train(number, arrays, ConfigRecord(), grid)
-        arrays, counts = strategy.aggregate_train(number, grid.send_and_receive(messages))
+        messages = strategy.ask(number, ConfigRecord(), grid)
+        counts = strategy.step(number, grid.send_and_receive(messages)).counts
         if counts["reports"] != cohort:
             raise FedsimError(f"The benchmark's round lost reports: {dict(counts)}.")
 

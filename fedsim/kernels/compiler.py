@@ -1,35 +1,28 @@
 """How kernels are compiled: on first use, once per machine, and free of the interpreter's lock."""
 
 import hashlib
-import logging
 from collections.abc import Callable
-from functools import cache
 from pathlib import Path
 from typing import Any
 
 import numba
+
+from fedsim.kernels.cache import KernelCache, say_uncached
 
 # Numba renews a cache only when the function's own file changes, but kernels inline each other.
 _SOURCES = b"".join(path.read_bytes() for path in sorted(Path(__file__).parent.glob("*.py")))
 _EDITION = hashlib.sha256(_SOURCES).hexdigest()[:8]
 
 
-@cache
-def _say_uncached() -> None:
-    logging.getLogger(__name__).warning(
-        "No folder can hold the compiled kernels, so every start compiles them again. "
-        "Set NUMBA_CACHE_DIR to a writable folder."
-    )
-
-
 def _compile(function: Callable[..., Any], **options: Any) -> Any:
     function.__qualname__ += f"_{_EDITION}"
     options.update(nogil=True, error_model="numpy", no_cfunc_wrapper=True)
+    compiled = numba.njit(**options)(function)
     try:
-        return numba.njit(cache=True, **options)(function)
-    except RuntimeError:
-        _say_uncached()
-        return numba.njit(**options)(function)
+        compiled._cache = KernelCache(function)  # as `cache=True` does with Numba's own
+    except Exception:
+        say_uncached()
+    return compiled
 
 
 def kernel(function: Callable[..., Any]) -> Any:

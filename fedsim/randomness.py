@@ -13,7 +13,7 @@ import numpy as np
 from cryptography.hazmat.primitives.ciphers import Cipher, algorithms, modes
 from numpy import ndarray
 
-from fedsim.kernels import normal
+from fedsim.kernels import normal, precise
 
 SEED_BYTES = 16
 
@@ -44,6 +44,7 @@ class PrivateRandomness:
 
     _key: bytes = field(repr=False)
     _users: ndarray
+    secret: bool = True  # False for seeded streams
 
     @classmethod
     def fresh(cls, count: int) -> "PrivateRandomness":
@@ -53,10 +54,10 @@ class PrivateRandomness:
     @classmethod
     def seeded(cls, users: ndarray, *context: int | str) -> "PrivateRandomness":
         """Repeatable streams. Whoever knows `context` knows them, so they protect nobody."""
-        return cls(derive("private", *context), users.astype(np.uint64))
+        return cls(derive("private", *context), users.astype(np.uint64), secret=False)
 
     def __getitem__(self, rows: slice | ndarray) -> "PrivateRandomness":
-        return PrivateRandomness(self._key, np.ascontiguousarray(self._users[rows]))
+        return PrivateRandomness(self._key, np.ascontiguousarray(self._users[rows]), self.secret)
 
     def _words(self, label: str, count: int) -> ndarray:
         """(n, count rounded up to 4) uint32: the encryption of (user, 0), (user, 1), ..."""
@@ -76,6 +77,10 @@ class PrivateRandomness:
         """(n, 16 * count) uint8, fit to publish: they tell nothing of other draws or of the id."""
         return self._words(f"seeds {label}", 4 * count).view(np.uint8)
 
+    def words(self, label: str, count: int) -> ndarray:
+        """(n, count) uint32, every value equally likely."""
+        return self._words(f"words {label}", count)[:, :count]
+
     def uniforms(self, label: str, count: int = 1) -> ndarray:
         """(n, count) multiples of 2⁻⁵³ in [0, 1). So `u < p` has probability p, rounded up."""
         words = self._words(f"uniforms {label}", 2 * count).view(np.uint64)[:, :count]
@@ -90,3 +95,9 @@ class PrivateRandomness:
         words = self._words(f"normals {label}", -(-count // normal.RUN) * normal.RUN)
         normal.private_normals(words, self._words(f"tails {label}", 4))
         return words.view(np.float32)
+
+    def precise_normals(self, label: str, count: int) -> ndarray:
+        """(n, count rounded up to 2) float64 standard normals, each within 2⁻⁴⁸ or so of exact."""
+        words = self._words(f"precise normals {label}", 2 * count).view(np.uint64)
+        precise.normals(words, self._words(f"precise tails {label}", 4))
+        return words.view(np.float64)

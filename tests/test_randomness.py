@@ -26,6 +26,8 @@ def test_labels_users_and_fresh_keys_give_unrelated_draws():
 def test_draws_have_their_laws():
     streams = PrivateRandomness.seeded(np.arange(500), 0)
     assert stats.kstest(streams.normals("a", 401).ravel(), "norm").pvalue > 1e-3
+    assert stats.kstest(streams.precise_normals("a", 401).ravel(), "norm").pvalue > 1e-3
+    assert stats.kstest(streams.words("a", 41).ravel() / 2**32, "uniform").pvalue > 1e-3
     assert stats.kstest(streams.uniforms("a", 41).ravel(), "uniform").pvalue > 1e-3
 
 

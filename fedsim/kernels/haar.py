@@ -1,13 +1,15 @@
-"""Dense random projections, streamed from a seed one row at a time and never stored."""
+"""Dense random projections, streamed from a seed a few rows at a time and never stored."""
 
 import math
 
 import numpy as np
 from numpy import ndarray
 
-from fedsim.kernels import chacha
+from fedsim.kernels import chacha, threads
 from fedsim.kernels.compiler import kernel, reduction
 from fedsim.kernels.normal import public_normals
+
+_PANEL_VALUES = 2**21  # of reflections held at a time, which all threads then share
 
 
 @reduction
@@ -36,35 +38,62 @@ def _draw(seed: ndarray, index: int, count: int, room: ndarray) -> ndarray:
 
 
 @kernel
-def rotate(rows: ndarray, seed: ndarray, count: int, inverse: bool) -> None:
-    """Apply `count` random Householder reflections to every row, in place.
+def mirrors(seed: ndarray, dim: int, axes: ndarray, panel: ndarray, factors: ndarray) -> None:
+    """Draw the Householder reflections of `axes`: a vector in `panel`, a weight and a sign each.
 
-    The first `count` coordinates are then those of a Haar rotation (Stewart 1980): reflection j
-    takes a uniform direction among coordinates j onwards to axis j.
+    Reflection j takes a uniform direction among coordinates j onwards to axis j. The rows of
+    `panel` are uint32 with room for `dim`, in whole ChaCha groups.
     """
-    dim = rows.shape[1]
-    room = chacha.groups_for(dim)
-    for step in range(count):
-        j = count - 1 - step if inverse else step
-        mirror = _draw(seed, j, dim - j, room)
+    for i, j in enumerate(axes):
+        mirror = _draw(seed, j, dim - j, panel[i])
         length, lead = math.sqrt(_inner(mirror, mirror)), np.float64(mirror[0])
         sign = -math.copysign(1.0, lead)
         mirror[0] = lead - sign * length
-        weight = -1 / (length * (length + abs(lead)))
-        for row in range(len(rows)):
-            tail = rows[row, j:]
+        factors[i, 0], factors[i, 1] = -1 / (length * (length + abs(lead))), sign
+
+
+@kernel
+def reflect(rows: ndarray, axes: ndarray, panel: ndarray, factors: ndarray, inverse: bool) -> None:
+    """Apply what `mirrors` drew to every row, in place."""
+    for row in range(len(rows)):
+        for i, j in enumerate(axes):
+            tail, mirror = rows[row, j:], panel[i].view(np.float32)
             if inverse:
-                tail[0] *= sign
-            _add(tail, weight * _inner(tail, mirror), mirror)
+                tail[0] *= factors[i, 1]
+            _add(tail, factors[i, 0] * _inner(tail, mirror), mirror)
             if not inverse:
-                tail[0] *= sign
+                tail[0] *= factors[i, 1]
+
+
+def rotate(rows: ndarray, seed: ndarray, count: int, inverse: bool) -> None:
+    """Apply the first `count` reflections of one seed to every row, in place, on all threads.
+
+    The first `count` coordinates are then those of a Haar rotation (Stewart 1980).
+    """
+    dim = rows.shape[1]
+    width = -(-dim // chacha.GROUP) * chacha.GROUP
+    height = min(count, max(1, _PANEL_VALUES // width))
+    panel, factors = np.empty((height, width), np.uint32), np.empty((height, 2))
+
+    def apply(axes: ndarray) -> None:
+        threads.run(lambda i: mirrors(seed, dim, axes[i], panel[i], factors[i]), len(axes), height)
+        threads.run(lambda i: reflect(rows[i], axes, panel, factors, inverse), len(rows), len(rows))
+
+    order = np.arange(count)[:: -1 if inverse else 1].copy()
+    for start in range(0, count, height):
+        apply(order[start : start + height])
 
 
 @kernel
 def rotate_each(rows: ndarray, seeds: ndarray, count: int, inverse: bool) -> None:
     """`rotate`, with a seed of its own for every row."""
+    dim, axis, factors = rows.shape[1], np.empty(1, np.int64), np.empty((1, 2))
+    panel = chacha.groups_for(dim).reshape(1, -1)
     for row in range(len(rows)):
-        rotate(rows[row : row + 1], seeds[row], count, inverse)
+        for step in range(count):
+            axis[0] = count - 1 - step if inverse else step
+            mirrors(seeds[row], dim, axis, panel, factors)
+            reflect(rows[row : row + 1], axis, panel, factors, inverse)
 
 
 @kernel

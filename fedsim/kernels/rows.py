@@ -37,8 +37,8 @@ def dots(left: ndarray, right: ndarray) -> ndarray:
 
 @kernel
 def combine(a: ndarray, left: ndarray, b: ndarray, right: ndarray) -> ndarray:
-    """a[:, None] * left + b[:, None] * right, rounded once to float32; `right` may be wider."""
-    out = np.empty(left.shape, np.float32)
+    """a * left + b * right by rows, rounded once to the type of `right`, which may be wider."""
+    out = np.empty(left.shape, right.dtype)
     for row in range(len(left)):
         line, x, y, p, q = out[row], left[row], right[row], a[row], b[row]
         for i in range(len(line)):
@@ -48,7 +48,7 @@ def combine(a: ndarray, left: ndarray, b: ndarray, right: ndarray) -> ndarray:
 
 @kernel
 def combine_on_grid(a: ndarray, left: ndarray, b: ndarray, right: ndarray, step: float) -> ndarray:
-    """`combine`, rounded to multiples of `step`, a power of two."""
+    """`combine`, as float32 multiples of `step`, a power of two."""
     out = np.empty(left.shape, np.float32)
     for row in range(len(left)):
         line, x, y, p, q = out[row], left[row], right[row], a[row] / step, b[row] / step

@@ -167,6 +167,12 @@ def to_floats(_: Any, words: Any) -> Any:
     return FLOATS(WORDS), lambda c, b, s, args: b.uitofp(args[0], _FLOATS)
 
 
+@intrinsic
+def truncate(_: Any, vector: Any) -> Any:
+    """Floats as signed words, rounded towards zero."""
+    return WORDS(FLOATS), lambda c, b, s, args: b.fptosi(args[0], _WORDS)
+
+
 def _define(function: Callable[..., Any], on_words: str, on_floats: str = "") -> None:
     """Make an operator work on two vectors, or on a vector and a scalar."""
 

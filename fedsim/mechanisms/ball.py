@@ -10,6 +10,7 @@ from fedsim.mechanisms.arguments import read_only
 from fedsim.randomness import PrivateRandomness
 
 _SAFE = 1e12  # between 1 / _SAFE and _SAFE, float32 transforms neither overflow nor underflow
+_PARALLEL = 2.0**-30  # an angle below which a difference of doubles has lost its direction
 
 
 @dataclass(frozen=True, eq=False)
@@ -35,6 +36,23 @@ class Ball:
         """(n,) factors that turn `rows` into `directions`."""
         keep = private.uniforms("side")[:, 0] < (1 + self.radius) / 2
         return np.where(keep, self.unit, -self.unit)
+
+    def across(self, noise: ndarray, overlap: ndarray) -> tuple[ndarray, ndarray]:
+        """`noise` less its part along each row, `overlap * rows`; and the lengths, never 0.
+
+        Where the noise lay along the row, as happens in two dimensions, what is left is rounding
+        error. A fixed orthogonal direction then stands in, with the sign of `overlap`.
+        """
+        rest = row_kernels.combine(-overlap, self.rows, np.ones(len(noise)), noise)
+        lengths = np.sqrt(row_kernels.dots(rest, rest))
+        for row in np.flatnonzero(lengths <= _PARALLEL * np.abs(overlap) / self.unit):
+            direction = self.rows[row] * self.unit[row]
+            axis = np.argmin(np.abs(direction))
+            other = -direction[axis] * direction
+            other[axis] += 1
+            rest[row] = np.sign(overlap[row]) * other / np.linalg.norm(other)
+            lengths[row] = 1
+        return rest, lengths
 
 
 def measure(vectors: ndarray) -> tuple[ndarray, ndarray, ndarray]:

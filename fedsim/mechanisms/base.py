@@ -92,6 +92,11 @@ class Mechanism(ABC):
         return None
 
     @property
+    def rho(self) -> float | None:
+        """The ρ for which a report is ρ-zCDP, if it is calibrated so; it tightens composition."""
+        return None
+
+    @property
     def bias(self) -> float:
         """|E estimate - v| for a dense unit vector v, or a bound on it."""
         return 0.0
@@ -114,6 +119,9 @@ class Mechanism(ABC):
     @property
     def _batch_rows(self) -> int:
         return max(1, min(4096, _BATCH_VALUES // self.dim))
+
+    def _in_batches(self, work: Callable[[slice], object], count: int) -> None:
+        threads.run(work, count, self._batch_rows)
 
     def encode(
         self, vectors: Any, *, round_seed: int, seed: int | None = None, users: Any = None
@@ -182,7 +190,7 @@ class Mechanism(ABC):
                 )
             reports[rows] = batch
 
-        threads.run(fill, count, self._batch_rows)
+        self._in_batches(fill, count)
         return reports
 
     def valid(self, reports: Any) -> ndarray:
@@ -223,7 +231,7 @@ class Mechanism(ABC):
         def fill(rows: slice) -> None:
             estimates[rows] = self._estimates(matrix[rows], round_seed)
 
-        threads.run(fill, len(matrix), self._batch_rows)
+        self._in_batches(fill, len(matrix))
         return estimates
 
     def aggregate(self, reports: Any, *, round_seed: int) -> ndarray:

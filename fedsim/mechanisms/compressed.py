@@ -7,13 +7,15 @@ from dataclasses import dataclass
 import numpy as np
 from numpy import ndarray
 
-from fedsim.kernels import haar
+from fedsim.kernels import haar, threads
 from fedsim.mechanisms import layout
 from fedsim.mechanisms.ball import Ball
 from fedsim.mechanisms.base import Mechanism
 from fedsim.mechanisms.privunit import GaussianCap
 from fedsim.mechanisms.spheres import blind_chance
 from fedsim.randomness import SEED_BYTES, PrivateRandomness
+
+_SHARED_VALUES = 2**20  # normal draws that are worth a thread
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -55,14 +57,27 @@ class CompressedPrivUnitG(Mechanism):
             streams = private[waiting]
             seeds = streams.seeds(f"tries {attempt}", batch).reshape(-1, batch, SEED_BYTES)
             free = streams.uniforms(f"tries {attempt}", batch) < math.exp(-self.epsilon)
-            accepted = haar.first_accepted(
-                directions[waiting], self.cap.threshold, seeds.view(np.uint32), free
-            )
+            accepted = self._first_accepted(directions[waiting], seeds.view(np.uint32), free)
             done = accepted >= 0
             reports[waiting[done]] = seeds[done, accepted[done]]
             if not len(waiting := waiting[~done]):
                 break
         return reports
+
+    def _first_accepted(self, directions: ndarray, seeds: ndarray, free: ndarray) -> ndarray:
+        """(n,) places among the tries, or -1. A lone user's long tries are shared among threads."""
+
+        def search(span: slice) -> ndarray:
+            some = (np.ascontiguousarray(tries[:, span]) for tries in (seeds, free))
+            found = haar.first_accepted(directions, self.cap.threshold, *some)
+            return np.where(found < 0, -1, found + span.start)
+
+        count = free.shape[1]
+        step = count if len(directions) > 1 else max(1, _SHARED_VALUES // self.dim)
+        for found in threads.each(search, count, step):
+            if found[0] >= 0:
+                break
+        return found
 
     def reconstruct(self, reports: ndarray, round_seed: int) -> ndarray:
         out = np.zeros((len(reports), self.dim), np.float32)

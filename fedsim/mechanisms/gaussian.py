@@ -10,7 +10,7 @@ from scipy import special
 
 from fedsim.kernels.rows import combine_on_grid
 from fedsim.mechanisms.ball import Ball
-from fedsim.mechanisms.plain import GRID_SLACK, PlainMechanism, grid_step
+from fedsim.mechanisms.plain import GRID_SLACK, PlainMechanism, draw_noise, grid_step, rounding_loss
 from fedsim.mechanisms.spheres import implausible_length
 from fedsim.randomness import PrivateRandomness
 
@@ -38,6 +38,10 @@ class Gaussian(PlainMechanism):
                 high = middle
         return high * (1 + 1e-9)
 
+    def _sigma_with(self, loss: float) -> float:
+        """σ that leaves room in ε for a further privacy loss: c times the noise meets ε / c."""
+        return self.sigma / (1 - loss / self.epsilon)
+
     @property
     def noise_multiplier(self) -> float:
         return self.sigma / SENSITIVITY
@@ -48,10 +52,11 @@ class Gaussian(PlainMechanism):
 
     @cached_property
     def norm_limit(self) -> float:
-        return 1 + GRID_SLACK * self.sigma * implausible_length(self.dim)
+        sigma = self._sigma_with(rounding_loss(self.dim))
+        return 1 + GRID_SLACK * sigma * implausible_length(self.dim)
 
     def randomize(self, ball: Ball, private: PrivateRandomness, round_seed: int) -> ndarray:
-        noise = private.padded_normals("noise", self.dim)
-        sigmas, step = np.full(len(noise), self.sigma), grid_step(self.sigma)
+        noise, loss = draw_noise(private, self.dim, self.epsilon)
+        sigmas, step = np.full(len(noise), self._sigma_with(loss)), grid_step(self.sigma)
         report = combine_on_grid(ball.unit * ball.radius, ball.rows, sigmas, noise, step)
         return report.view(np.uint8)

@@ -13,10 +13,10 @@ import numpy as np
 from numpy import ndarray
 from scipy import special
 
-from fedsim.kernels.rows import combine, combine_on_grid, dots
+from fedsim.kernels.rows import combine_on_grid, dots
 from fedsim.mechanisms.ball import Ball
 from fedsim.mechanisms.base import IMPLAUSIBLE
-from fedsim.mechanisms.plain import GRID_SLACK, PlainMechanism, grid_step
+from fedsim.mechanisms.plain import GRID_SLACK, PlainMechanism, draw_noise, grid_step
 from fedsim.mechanisms.spheres import blind_chance, implausible_length
 from fedsim.randomness import PrivateRandomness
 
@@ -63,6 +63,21 @@ class GaussianCap:
         isotropic, aligned = self.moments
         return dim * isotropic + aligned - 1
 
+    def norm_limit(self, dim: int) -> float:
+        along = special.ndtri(self.mass * IMPLAUSIBLE)
+        return GRID_SLACK * math.hypot(along, implausible_length(dim)) / self.mean
+
+    def draw(self, ball: Ball, private: PrivateRandomness, epsilon: float) -> tuple[ndarray, ...]:
+        """(n, d) float32 estimates, and (n,) bool: which of them ignored the input, a secret."""
+        unit = ball.signed_unit(private)
+        noise, loss = draw_noise(private, ball.rows.shape[1], epsilon)
+        coin, depth = private.uniforms("cap", 2).T
+        blind = coin < blind_chance(epsilon, self.mass * math.exp(-loss))
+        shift = -special.ndtri(self.mass * (1 - depth)) - unit * dots(ball.rows, noise)
+        shift[blind] = 0
+        scale, step = np.full(len(noise), 1 / self.mean), grid_step(1 / self.mean)
+        return combine_on_grid(scale * shift * unit, ball.rows, scale, noise, step), blind
+
 
 @dataclass(frozen=True, kw_only=True)
 class PrivUnitG(PlainMechanism):
@@ -82,17 +97,10 @@ class PrivUnitG(PlainMechanism):
 
     @cached_property
     def norm_limit(self) -> float:
-        along = special.ndtri(self.cap.mass * IMPLAUSIBLE)
-        return GRID_SLACK * math.hypot(along, implausible_length(self.dim)) / self.cap.mean
+        return self.cap.norm_limit(self.dim)
 
     def randomize(self, ball: Ball, private: PrivateRandomness, round_seed: int) -> ndarray:
-        cap, unit = self.cap, ball.signed_unit(private)
-        noise = private.padded_normals("noise", self.dim)
-        coin, depth = private.uniforms("cap", 2).T
-        shift = -special.ndtri(cap.mass * (1 - depth)) - unit * dots(ball.rows, noise)
-        shift[coin < blind_chance(self.epsilon, cap.mass)] = 0
-        scale, step = np.full(len(noise), 1 / cap.mean), grid_step(1 / cap.mean)
-        return combine_on_grid(scale * shift * unit, ball.rows, scale, noise, step).view(np.uint8)
+        return self.cap.draw(ball, private, self.epsilon)[0].view(np.uint8)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -129,18 +137,19 @@ class PrivUnit(PlainMechanism):
 
     def randomize(self, ball: Ball, private: PrivateRandomness, round_seed: int) -> ndarray:
         mass, mean = self._cap
-        unit, noise = ball.signed_unit(private), private.padded_normals("noise", self.dim)
+        unit = ball.signed_unit(private)
+        noise, loss = draw_noise(private, self.dim, self.epsilon)
         coin, depth = private.uniforms("cap", 2).T
-        blind = coin < blind_chance(self.epsilon, mass)
+        blind = coin < blind_chance(self.epsilon, mass * math.exp(-loss))
         if self.dim == 1:
             side = np.where(blind, noise[:, 0], unit * ball.rows[:, 0])
             return np.copysign(1 / mean, side).astype(np.float32)[:, None].view(np.uint8)
         along = np.where(blind, 0, unit * dots(ball.rows, noise))
-        across = combine(-along * unit, ball.rows, np.ones(len(noise)), noise)
+        across, lengths = ball.across(noise, along * unit)
         a = (self.dim - 1) / 2
         x = special.betaincinv(a, a, mass * (1 - depth))
         cosine, sine = np.where(blind, 0, 1 - 2 * x), np.where(blind, 1, 2 * np.sqrt(x * (1 - x)))
-        sine /= np.sqrt(dots(across, across))
+        sine /= lengths
         step = grid_step(1 / mean / math.sqrt(self.dim))
         return combine_on_grid(cosine * unit / mean, ball.rows, sine / mean, across, step).view(
             np.uint8

@@ -22,6 +22,7 @@ class Projection(ABC):
     k: int
 
     shared: ClassVar[bool] = False
+    threaded: ClassVar[bool] = False  # whether a few rows are quicker in one call than in several
 
     @abstractmethod
     def project(self, rows: ndarray, seeds: ndarray, round_seed: int) -> ndarray:
@@ -203,6 +204,7 @@ class SharedHaar(Projection):
     groups: int = 1
 
     shared: ClassVar[bool] = True
+    threaded: ClassVar[bool] = True
 
     @property
     def cost(self) -> float:

@@ -1,5 +1,6 @@
 """ProjUnit (Asi, Feldman, Nelson, Nguyen and Talwar 2023): project, normalise, randomise."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
@@ -68,6 +69,12 @@ class ProjUnit(Mechanism):
         """Fast forms keep only k values a row, and in larger batches threads wait less."""
         usual = super()._batch_rows
         return usual if self.cost else max(usual, min(4 * usual, _PROJECTED_VALUES // self.k))
+
+    def _in_batches(self, work: Callable[[slice], object], count: int) -> None:
+        if self.projection.threaded and 0 < count <= 2 * self._batch_rows:
+            work(slice(0, count))
+        else:
+            super()._in_batches(work, count)
 
     def randomize(self, ball: Ball, private: PrivateRandomness, round_seed: int) -> ndarray:
         seeds = private.seeds("projection")

@@ -10,9 +10,11 @@ from fedsim.checks import real, whole
 from fedsim.errors import InputError, unknown
 from fedsim.limits import MAX_K, require_memory
 from fedsim.mechanisms.base import Mechanism
+from fedsim.mechanisms.blockunit import MAX_BLOCKS, BlockUnit
 from fedsim.mechanisms.compressed import CompressedPrivUnitG
 from fedsim.mechanisms.controls import ClipOnly, NonPrivate
 from fedsim.mechanisms.gaussian import Gaussian
+from fedsim.mechanisms.mvu import MVU
 from fedsim.mechanisms.normalisations import Complete, Debias, Normalise
 from fedsim.mechanisms.privhs import PrivHS
 from fedsim.mechanisms.privunit import PrivUnit, PrivUnitG
@@ -45,6 +47,8 @@ class Options:
     bits: int = 32
     bias_probability: float = 1e-6
     shortcut: bool = False
+    blocks: int = 1
+    biases: bool = True
 
 
 @dataclass(frozen=True)
@@ -63,8 +67,14 @@ class Entry:
     options: tuple[str, ...] = ()
 
 
-def _plain(kind: Callable[..., Mechanism]) -> Entry:
-    return Entry(lambda request: kind(**request.common))
+def _plain(kind: Callable[..., Mechanism], *options: str) -> Entry:
+    return Entry(
+        lambda r: kind(**r.common, **{name: getattr(r.options, name) for name in options}), options
+    )
+
+
+def _approximate(kind: Callable[..., Mechanism]) -> Entry:
+    return Entry(lambda r: kind(**r.common, delta=real("delta", r.delta, 1e-100, 0.5)))
 
 
 def _projunit(
@@ -124,7 +134,7 @@ def _smallest_k(compose: Callable[[int], ProjUnit], optimum: Mechanism) -> int:
 MECHANISMS: dict[str, Entry] = {
     "nonprivate": _plain(NonPrivate),
     "clip_only": _plain(ClipOnly),
-    "gaussian": Entry(lambda r: Gaussian(**r.common, delta=real("delta", r.delta, 1e-100, 0.5))),
+    "gaussian": _approximate(Gaussian),
     "privunit": _plain(PrivUnit),
     "privunitg": _plain(PrivUnitG),
     "comp_privunitg": _plain(CompressedPrivUnitG),
@@ -141,6 +151,8 @@ MECHANISMS: dict[str, Entry] = {
     "sqkr": _plain(SQKR),
     "rrsc": _plain(RRSC),
     "fastrrsc": _plain(FastRRSC),
+    "mvu": _approximate(MVU),
+    "blockunit": _plain(BlockUnit, "blocks", "biases"),
 }
 
 
@@ -166,11 +178,14 @@ def _checked(name: str, given: dict[str, Any]) -> Options:
     options = Options(**given)
     if options.bits not in (8, 16, 32):
         raise InputError(f"bits must be 8, 16 or 32, not {options.bits!r}.")
-    if options.shortcut not in (True, False):
-        raise InputError(f"shortcut must be true or false, not {options.shortcut!r}.")
+    for switch in ("shortcut", "biases"):
+        if (value := getattr(options, switch)) not in (True, False):
+            raise InputError(f"{switch} must be true or false, not {value!r}.")
     return replace(
         options,
         bits=int(options.bits),
+        biases=bool(options.biases),
+        blocks=whole("blocks", options.blocks, 1, MAX_BLOCKS),
         groups=whole("groups", options.groups, 1, MAX_GROUPS),
         bias_probability=real("bias_probability", options.bias_probability, 1e-100, 0.1),
     )
@@ -189,8 +204,8 @@ def mechanism(
     """Build a mechanism for vectors of `dim` values, with ε per report.
 
     `k` (or "auto") and `delta` are unused by the mechanisms without them. `max_cost` is the most
-    normal draws that one report may take. The `options` are `groups`, `bits`, `bias_probability`
-    and `shortcut`; docs/mechanisms.md says who takes which. Bad arguments raise ValueError.
+    normal draws that one report may take. docs/mechanisms.md lists the `options`, such as
+    `groups` and `bits`, and says who takes which. Bad arguments raise ValueError.
     """
     build = entry(name).build
     checked = ClipOnly(dim=dim, epsilon=epsilon)

@@ -56,8 +56,7 @@ class HaarShortcut(PlainMechanism):
         along = np.sqrt(share) * u.unit * dots(u.rows, estimate)
         rest = np.sqrt(np.maximum(0, dots(estimate, estimate) - along**2))
         noise = private.padded_normals("orthogonal", self.dim)
-        overlap = ball.unit**2 * dots(ball.rows, noise)
-        across = combine(-overlap, ball.rows, np.ones(len(noise)), noise)
-        rest /= np.sqrt(dots(across, across))
+        across, lengths = ball.across(noise, ball.unit**2 * dots(ball.rows, noise))
+        rest /= lengths
         scale = self._scale
         return combine(scale * along * ball.unit, ball.rows, scale * rest, across).view(np.uint8)

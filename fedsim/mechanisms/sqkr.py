@@ -72,9 +72,12 @@ class SQKR(Mechanism):
         seeds, b = private.seeds("coefficients"), self._bits
         columns, signs = _frame(self.dim, self._size, round_seed)
         wanted = self._sampled(seeds.view(np.uint32))
-        shares = kashin.coefficients(ball.vectors(), columns, signs, self._size, wanted)
-        shares[private.uniforms("blind")[:, 0] < blind_chance(self.epsilon, 2.0**-b)] = 0
-        return layout.pack_bits(seeds, private.uniforms("rounding", b) >= (1 + shares) / 2)
+        blind = private.uniforms("blind") < blind_chance(self.epsilon, 2.0**-b)
+        coins = private.uniforms("rounding", b)
+        # A blind user works as long as any other, on coins that the report does not show.
+        cuts = 2 * np.where(blind, private.uniforms("decoys", b), coins) - 1
+        shares = kashin.coefficients(ball.vectors(), columns, signs, self._size, wanted, cuts)
+        return layout.pack_bits(seeds, coins >= (1 + np.where(blind, 0, shares)) / 2)
 
     def gather(self, reports: ndarray, round_seed: int) -> ndarray:
         sides = 1.0 - 2.0 * layout.bits_of(reports)[:, : self._bits]

@@ -3,6 +3,7 @@
 import math
 import os
 
+import mpmath
 import numpy as np
 import pytest
 from cryptography.hazmat.primitives.ciphers import Cipher, algorithms
@@ -10,7 +11,18 @@ from hypothesis import example, given
 from hypothesis import strategies as st
 from scipy import linalg, stats
 
-from fedsim.kernels import chacha, codewords, haar, hadamard, kashin, normal, rows, threads
+from fedsim.kernels import (
+    chacha,
+    codewords,
+    haar,
+    hadamard,
+    kashin,
+    normal,
+    onebit,
+    precise,
+    rows,
+    threads,
+)
 from fedsim.mechanisms.arguments import read_only
 
 SEEDS = np.random.default_rng(0).integers(0, 2**32, (3, 4), np.uint32)
@@ -175,12 +187,84 @@ def test_kashin_coefficients():
     frame = linalg.hadamard(size)[:, columns] * flips / size**0.5
     x = np.stack([np.ones(dim) / dim**0.5, frame[3] / np.linalg.norm(frame[3])])
     wanted = np.tile(np.arange(size), (2, 1))
-    found = kashin.coefficients(np.float32(x), columns, np.float32(flips), size, wanted)
+    never = np.full(wanted.shape, np.nan)
+    found = kashin.coefficients(np.float32(x), columns, np.float32(flips), size, wanted, never)
     for v, shares in zip(x, found, strict=True):
         a = np.zeros(size)
         for bound in [0.4**step / (0.8 * size) ** 0.5 for step in range(3)] + [np.inf]:
             a += np.clip(frame @ (v - frame.T @ a), -bound, bound)
         np.testing.assert_allclose(shares, np.clip(a * size**0.5 / kashin.LEVEL, -1, 1), atol=1e-5)
+
+
+@pytest.mark.parametrize("dim", [100, 1024, 4100])
+def test_kashin_stops_early_only_where_the_end_is_sure(dim):
+    size, generator = 2 * hadamard.padded(dim), np.random.default_rng(0)
+    columns, flips = chacha.sample(SEEDS[:1], size, dim)[0], np.float32(signs(SEEDS[0], dim))
+    x = vectors(200, dim) * (np.arange(dim) < np.geomspace(1, dim, 200)[:, None])
+    x /= np.linalg.norm(x, axis=1, keepdims=True)
+    wanted, cuts = generator.integers(0, size, (200, 10)), generator.uniform(-1, 1, (200, 10))
+    early, whole = (
+        kashin.coefficients(x, columns, flips, size, wanted, c) for c in (cuts, cuts * np.nan)
+    )
+    assert ((early > cuts) == (whole > cuts)).all()
+    assert (early != whole).any() == (dim > 100)
+
+
+def test_precise_normals_are_box_muller_to_a_few_units_of_the_last_place():
+    ends = [2**52, 2**63, 2**64 - 2**12, 2**64 - 1]
+    words = np.random.default_rng(0).integers(2**52, 2**64, (2, 520), np.uint64)
+    words[0, :4], words[1, :4] = ends, [0, 7, 2**64 - 8, 2**64 - 1]
+    drawn = words.reshape(1, -1).copy()
+    precise.normals(drawn, SEEDS)
+    with mpmath.workprec(100):
+        for (first, second), found in zip(
+            words.T.tolist(), drawn.view(float).reshape(2, -1).T, strict=True
+        ):
+            radius = mpmath.sqrt(-2 * mpmath.log((mpmath.mpf(first) + 0.5) / 2**64))
+            angle = (mpmath.mpf(second >> 12) + 0.5) * mpmath.pi / 2**54
+            pair = [radius * mpmath.cos(angle), radius * mpmath.sin(angle)][
+                :: -1 if second & 4 else 1
+            ]
+            expected = [float(pair[i]) * (-1) ** (second >> i & 1) for i in (0, 1)]
+            assert found == pytest.approx(expected, abs=2.0**-49 / min(1, float(radius)), rel=0)
+            assert found.all()
+
+
+def test_precise_normals_keep_their_tail_beyond_64_bits():
+    words = np.zeros((3, 2000), np.uint64)
+    precise.normals(words, SEEDS)
+    excess = np.square(words.view(float).reshape(3, 2, -1)).sum(axis=1) / 2 - 12 * math.log(2)
+    assert stats.kstest(excess.ravel(), "expon").pvalue > 1e-3
+
+
+@pytest.mark.parametrize("size", [16, 48, 112, 128])
+def test_one_bit_rotation(size):
+    window = 1 << (size.bit_length() - 1)
+    masks = np.stack([hadamard.signs(SEEDS[0], i, 0, window)[: window // 16] for i in (0, 1)])
+    x = vectors(1, size)[0]
+    expected, found = x.astype(float), x.copy()
+    for turn, start in enumerate(sorted({0, size - window})):
+        part = expected[start : start + window]
+        part[:] = wht(part * signs(SEEDS[0], window, turn)) / window**0.5
+    onebit.rotate(found, masks, False)
+    np.testing.assert_allclose(found, expected, atol=1e-5)
+    onebit.rotate(found, masks, True)
+    np.testing.assert_allclose(found, x, atol=1e-5)
+
+
+def test_one_bit_coins_are_the_sigmoid_rounded_towards_a_half():
+    logits = np.float32(np.geomspace(1e-12, 32, 4000)) * np.resize([1, -1], 4000)
+    axis = read_only(np.tile(4 * np.eye(1, 16, dtype=np.float32), (4000, 1)))  # rotates to ones
+    low, high = np.zeros(4000, np.int64), np.full(4000, 2**32)
+    for _ in range(32):  # how many of all words give a 1
+        middle = (low + high) // 2
+        words = np.repeat(np.uint32(middle)[:, None], 16, axis=1)
+        one = onebit.draw(axis, logits, np.zeros((2, 1), np.uint16), words)[:, 0] > 0
+        low, high = np.where(one, middle, low), np.where(one, high, middle)
+    found, exact = (high / 2**31 - 1) * np.sign(logits), np.tanh(np.abs(logits) / 2)
+    assert ((found >= 0) & (found <= exact) & (found < 1)).all()
+    usual = np.abs(logits) < 6
+    np.testing.assert_allclose(found[usual], exact[usual], rtol=2 * onebit.SHORTFALL, atol=2**-31)
 
 
 def test_row_arithmetic():

@@ -1,6 +1,7 @@
 """What every mechanism in the registry must keep. A new entry is covered without an edit."""
 
 import json
+import re
 import subprocess
 import sys
 from dataclasses import dataclass
@@ -17,7 +18,7 @@ from fedsim.mechanisms.registry import MECHANISMS
 
 SAMPLES = Path(__file__).parents[1] / "samples"
 DIM = 100
-_OPTIONS = {"groups": 3, "bits": 8, "shortcut": True}
+_OPTIONS = {"groups": 3, "bits": 8, "shortcut": True, "blocks": 5}
 VARIANTS = [(name, {}) for name in MECHANISMS] + [
     (name, {option: _OPTIONS[option]})
     for name, entry in MECHANISMS.items()
@@ -130,7 +131,7 @@ def test_every_setting_works_or_is_refused_with_a_cure(name, options, dim, epsil
     try:
         mechanism = build(name, options, dim=dim, epsilon=epsilon, k=k, max_cost=1e6)
     except ValueError as error:
-        assert "Raise max_cost" in str(error) or "needs dim of at least" in str(error)  # noqa: PT017
+        assert re.search("Raise max_cost|needs dim of at least|set blocks to", str(error))  # noqa: PT017
         return
     vectors = np.vstack([dense(2, dim), np.eye(dim)[-1], np.zeros(dim), 1e-300 * dense(1, dim)])
     reports = mechanism.encode(vectors, round_seed=3, seed=0)
@@ -156,7 +157,7 @@ def test_any_bytes_are_refused_or_decode_finitely(name, options, data):
 
 
 def test_fingerprints_tell_parameters_apart():
-    changes = [{}, {"dim": 101}, {"epsilon": 3.0}]
+    changes = [{}, {"dim": 105}, {"epsilon": 3.0}]
     prints = [build(*variant, **change).fingerprint for variant in VARIANTS for change in changes]
     assert len(set(prints)) == len(prints)
     assert build("privunitg", {"k": 5}, epsilon=4).fingerprint == build("privunitg", {}).fingerprint

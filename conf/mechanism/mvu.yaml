@@ -1,0 +1,2 @@
+_target_: fedsim.mechanism
+name: mvu

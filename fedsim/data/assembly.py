@@ -71,8 +71,12 @@ def assemble(
             "the same way, or set data.classes."
         )
     return Dataset(
-        *(schema.kind, inputs.x, y, test_inputs.x, y_test),
-        *(owners, user_ids, unusable, inputs.text, test_inputs.text, schema, ids),
+        *(schema.kind, inputs.x, y, test_inputs.x, y_test, owners, user_ids),
+        unusable=unusable,
+        text_train=inputs.text,
+        text_test=test_inputs.text,
+        described=schema,
+        example_ids=ids,
     )
 
 

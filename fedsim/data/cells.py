@@ -47,7 +47,7 @@ class Table:
         if self.records is not None and tolerant:  # what rows there are must not decide
             return as_strings([cell_of(record, name) for record in self.records])
         if (place := self.find(name)) is None:
-            raise no_column(self.name, name, self.names)
+            raise no_column(self.name, name, self.names, " Add it, or choose data.columns=[...].")
         if self.names.count(self.names[place]) > 1:
             raise InputError(f"{self.name} has two columns called {name!r}. Rename one.")
         return self.fetch(place)

@@ -1,7 +1,10 @@
 """What each column of a table becomes. The public part decides; a row is then converted alone."""
 
+import logging
 import re
 from collections.abc import Sequence
+from contextlib import suppress
+from datetime import UTC, datetime
 from typing import Any
 
 import numpy as np
@@ -17,9 +20,11 @@ from fedsim.errors import InputError
 
 MAX_CATEGORIES = 10_000
 
+_log = logging.getLogger(__name__)
 _MAX_IDS = 100_000  # a column with more different values is refused, unless its name says id
 _FEW = 20  # rows that cannot show whether values repeat
 _LARGEST = 1e4  # standard deviations
+_DATE = r"\d{4}-\d\d-\d\d(?:[ T].*)?"
 _CURRENCY = r"^(-?)[$€£¥]\s?|\s?[$€£¥]$"
 
 
@@ -43,6 +48,23 @@ class Column:
             readings = numerals.readings(pc.replace_substring_regex(cells, r"\s?%$", ""))
             self._values = {mark: each / percent for mark, each in readings.items()}
         return self._values
+
+    def days(self) -> ndarray:
+        """Since 1970, for dates and times in ISO's form. Any other form is ambiguous, and NaN."""
+        days, dated = np.full(len(self.cells), np.nan), numerals.matching(self.cells, _DATE)
+        for place, cell in zip(
+            dated.nonzero()[0], self.cells.filter(dated).to_pylist(), strict=True
+        ):
+            with suppress(ValueError, OverflowError):
+                time = datetime.fromisoformat(cell)
+                days[place] = time.replace(tzinfo=time.tzinfo or UTC).timestamp() / 86400
+        return days
+
+    def dates(self, part: Part) -> ndarray:
+        days, cure = self.days(), "is no date such as 2024-01-31. Write it so."
+        wrong = (np.isnan(days) & ~self.missing)[self.places]
+        part.reject(wrong, lambda row: f"column {self.name!r}, {self.cell(row)[:40]!r}, {cure}")
+        return days[self.places]
 
     def cell(self, row: int) -> str:
         return str(self.cells[int(self.places[row])].as_py())
@@ -74,7 +96,7 @@ def decimal_mark(part: Part, columns: Sequence[Column]) -> str | None:
 
 
 def sort_of(public: Part, name: str, chosen: bool) -> tuple[str, Column | None]:
-    """ "number" or "category" and the column, or else why it is no feature, and None.
+    """The sort (number, date or category) and the column, or else why it is no feature, and None.
 
     A `chosen` column was asked for by name, and is not taken for an id.
     """
@@ -88,6 +110,8 @@ def sort_of(public: Part, name: str, chosen: bool) -> tuple[str, Column | None]:
     sample = column.cells.filter(~column.missing)[:1000].to_pylist()
     if sum(cell.startswith(("[", '{"')) for cell in sample) > 0.9 * len(sample):
         return "lists", None
+    if all(re.fullmatch(_DATE, cell) for cell in sample):
+        return "date", column
     if 2 * sum(bool(re.search(r"\d", cell)) for cell in sample) > len(sample):
         values = np.fmax(*column.values.values())[~column.missing]
         read = ~np.isnan(values)
@@ -118,11 +142,12 @@ def _counts_rows(values: ndarray) -> bool:
 def describe(public: Part, sort: str, column: Column, mark: str | None) -> dict[str, Any]:
     if sort == "category":
         values = sorted(set(map(folded, column.cells.filter(~column.missing).to_pylist())))
-        return {"name": column.name, "values": values}
-    numbers = np.sort(column.numbers(public, mark))  # so that the rows' order changes no digit
-    numbers = numbers[~np.isnan(numbers)]
+        return {"name": column.name, "sort": sort, "values": values}
+    numbers = column.dates(public) if sort == "date" else column.numbers(public, mark)
+    numbers = np.sort(numbers[~np.isnan(numbers)])  # so that the rows' order changes no digit
+    offset = float(numbers.mean())
     scale = float(numbers.std()) if numbers[0] < numbers[-1] else 0.0
-    return {"name": column.name, "offset": float(numbers.mean()), "scale": scale or 1.0}
+    return {"name": column.name, "sort": sort, "offset": offset, "scale": scale or 1.0}
 
 
 def width(about: dict[str, Any]) -> int:
@@ -134,12 +159,18 @@ def convert(
     about: dict[str, Any], column: Column, part: Part, mark: str | None
 ) -> tuple[ndarray, ndarray]:
     """For each row, which of the column's features is set, and its value."""
-    if "values" not in about:
-        numbers = column.numbers(part, mark)
+    if about["sort"] != "category":
+        numbers = column.dates(part) if about["sort"] == "date" else column.numbers(part, mark)
         with np.errstate(over="ignore"):
             standard = ((numbers - about["offset"]) / about["scale"]).clip(-_LARGEST, _LARGEST)
         return np.isnan(numbers), np.nan_to_num(standard, nan=1.0)
     known = {value: place for place, value in enumerate(about["values"])}
     places = np.array([known.get(folded(x), len(known)) for x in column.cells.to_pylist()], int)
     places[column.missing] = len(known) + 1
+    if 2 * (unseen := places[column.places] == len(known)).sum() > len(part) > _FEW:
+        _log.warning(
+            '%s: column %r, %r, is not in the test set, and counts as "other", as most of the '
+            "column does. Are both files written alike?",
+            *(part.place(row := int(unseen.argmax())), column.name, column.cell(row)[:40]),
+        )
     return places[column.places], np.ones(len(part))

@@ -32,7 +32,7 @@ _OTHER_FORMATS = {
 }
 _COPIES = 8  # the bytes, the text, its lines, and its cells as text and as numbers
 
-codecs.register_error("fedsim", lambda error: (UNDECODED, error.end))  # type: ignore[attr-defined]
+codecs.register_error("fedsim", lambda error: (UNDECODED, error.end))
 
 
 def read_bytes(path: Path) -> bytes:
@@ -83,7 +83,7 @@ def decode(content: bytes, path: Path, encoding: str | None, keys: str, tolerant
         raise InputError(
             f"{path} is truncated, or is not {codec} text ({error}). Set {keys}.encoding=."
         ) from error
-    if "\0" in text and not tolerant:
+    if text.count("\0") > 1 + len(text) // 100 and not tolerant:
         raise InputError(f"{path} is no text, or not {codec}. If it is text, set {keys}.encoding=.")
     # \x1a is the end-of-file mark of DOS.
     text = text.lstrip("\ufeff").rstrip("\x1a").replace("\0", UNDECODED)
@@ -94,7 +94,7 @@ def decode(content: bytes, path: Path, encoding: str | None, keys: str, tolerant
 
 
 def undecoded(keys: str) -> str:
-    return f"is not UTF-8. Name the file's encoding, as in {keys}.encoding=cp1252."
+    return f"is not UTF-8 text. Name the file's encoding, as in {keys}.encoding=cp1252."
 
 
 def _is_utf8(content: bytes) -> bool:

@@ -90,7 +90,7 @@ def encode(schema: Schema, part: Part) -> ndarray:
         return _finite(part, numbers, matrix).astype(np.float32)
     flags = _flags(matrix)
     cure = "are not all 0 or 1. Correct them."
-    part.reject((flags < 0).any(axis=1), lambda row: f"the labels {matrix[row]} {cure}", "y")
+    part.reject(flags.min(axis=1) < 0, lambda row: f"the labels {matrix[row]} {cure}", "y")
     return np.maximum(flags, 0).astype(np.float32)
 
 

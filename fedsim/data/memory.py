@@ -176,13 +176,17 @@ def _main_column(columns: dict[str, Any], label: Any, source: Source) -> str | N
     names = [key for key in names if key in columns and key not in others and len(columns[key])]
     firsts = {key: _first(columns[key]) for key in names}
     found = [key for key, x in firsts.items() if is_image(x) or _is_encoded_image(x)]
-    arrays = [key for key, x in firsts.items() if isinstance(x, list) or getattr(x, "ndim", 0)]
+    arrays = [key for key, x in firsts.items() if isinstance(x, list) or _is_array(x)]
     if source.text:
         return None
     found = [key for key in _INPUTS if key in arrays or key in found][:1] or found
     if len(found) > 1:
         raise InputError(f"There are several columns of images: {found}. Choose in data.columns.")
     return found[0] if found else arrays[0] if arrays and len(names) == 1 else None
+
+
+def _is_array(value: Any) -> bool:
+    return bool(getattr(value, "ndim", 0))
 
 
 def _is_encoded_image(value: Any) -> bool:

@@ -1,5 +1,6 @@
 """New inputs for a model that was trained on images or arrays."""
 
+import logging
 import os
 from pathlib import Path
 from typing import Any
@@ -18,6 +19,8 @@ from fedsim.data.source import Source
 from fedsim.data.sources import absolute, first_bytes
 from fedsim.data.vectors import read_vectors
 from fedsim.errors import InputError
+
+_log = logging.getLogger(__name__)
 
 
 def prepare(schema: Schema, inputs: Any) -> Inputs:
@@ -88,23 +91,39 @@ def _from_array(schema: Schema, values: ndarray, name: str) -> Inputs:
     else:
         values = values.astype(np.float32, copy=False) if whole else values
     for batch in (values, values[None]):  # several examples, or one
-        batch = arrays.shaped(batch, name)
+        if schema.mean and batch.shape[1:] == (*shape[1:], shape[0]) != shape:
+            batch = batch.transpose(0, 3, 1, 2)
+        elif batch.shape[1:] != shape:
+            batch = arrays.shaped(batch, name)
         if (1, *batch.shape[1:]) == shape:
             batch = batch[:, None]
         if batch.shape[1:] == shape:
             if batch.dtype == np.uint8 and schema.kind != "npz":
                 return Inputs(standardise(batch, schema.mean, schema.deviation))
+            if batch.dtype != np.uint8 and meaning == "pixels" and batch.size:
+                _check_standardised(schema, batch, name)
             return arrays.convert(schema, Part(name, batch))
     if schema.mean and values.dtype == np.uint8 and 2 <= values.ndim <= 4:
         return _from_images(schema, Part(name, _as_images(values, name)))
     raise InputError(f"{name} has the shape {values.shape}, but one example must be {shape}.")
 
 
+def _check_standardised(schema: Schema, batch: ndarray, name: str) -> None:
+    ends = (np.array([[0], [1]]) - (schema.mean or 0)) / (schema.deviation or 1)
+    cure = "Give pixels as uint8, or as images."
+    if batch.max() > ends.max() + 1 and batch.min() >= 0:
+        raise InputError(f"{name} has floats up to {batch.max():g}, beyond the model's. {cure}")
+    if ends.min() < 0 <= batch.min() and batch.max() <= 1:
+        _log.warning("%s has floats in [0, 1], which are taken as standardised. %s", name, cure)
+
+
 def _as_images(values: ndarray, name: str) -> list[Any]:
     from PIL import Image
 
     one = values.ndim == 2 or (values.ndim == 3 and (values.shape[2] in (3, 4) or len(values) == 3))
-    batch = arrays.shaped(values[None] if one else values, name).transpose(0, 2, 3, 1)
+    batch = values[None] if one else values
+    if batch.ndim == 3 or batch.shape[3] not in (1, 3, 4):
+        batch = arrays.shaped(batch, name).transpose(0, 2, 3, 1)
     if batch.shape[3] not in (1, 3, 4):
         raise InputError(f"{name} has the shape {values.shape}, which is not that of images.")
     return [Image.fromarray(image[..., 0] if image.shape[2] == 1 else image) for image in batch]

@@ -1,13 +1,14 @@
 """Text as hashed words and pairs of words. It needs no vocabulary."""
 
 import re
-import unicodedata
 import zlib
 from collections.abc import Sequence
 from functools import cache
 
 import numpy as np
 from scipy import sparse
+
+from fedsim.data.vocabulary import plain
 
 LENGTH = 4.0  # of a text's features: about that of a dozen other columns
 
@@ -23,7 +24,7 @@ def hashed(texts: Sequence[str], buckets: int) -> sparse.csr_array:
     codes: list[int] = []
     counts = np.empty(len(texts), np.int64)
     for row, text in enumerate(texts):
-        found = _WORD.findall(unicodedata.normalize("NFKC", text).casefold())
+        found = _WORD.findall(plain(text))
         codes += map(code, found)
         counts[row] = len(found)
     words, rows = np.array(codes, np.uint64), np.repeat(np.arange(len(texts)), counts)

@@ -17,6 +17,7 @@ MISSING = r"[+-]?nan|na|n/a|<na>|nat|null|none|[-–—?.]*|#.+[!?]|#n/\w|##+|\\
 _DECIMALS = {"point": ".", "dot": ".", "comma": ",", ".": ".", ",": ","}
 _MARK_NAMES = {".": "point", ",": "comma"}
 _SPACES = " \u00a0\u2009\u202f'’"
+_ASCII = {0x2212: "-", 0x2013: "-"} | {0xFEE0 + code: chr(code) for code in range(33, 127)}
 _GROUP_MARKS = {mark: str.maketrans("", "", other + _SPACES) for mark, other in OTHER.items()}
 _NUMBER = {
     mark: re.compile(
@@ -37,7 +38,7 @@ def parse(cell: str, mark: str) -> float | None:
     """The cell's value with `mark` as the decimal mark, or None if it is no number."""
     # ="…" and ' keep a spreadsheet from reformatting.
     cell = cell[2:-1] if cell.startswith('="') and cell.endswith('"') else cell
-    cell = cell.strip("'").replace("\u2212", "-").replace("\u2013", "-")
+    cell = cell.translate(_ASCII).strip("'")
     if not _NUMBER[mark].fullmatch(cell):
         return None
     return float(cell.translate(_GROUP_MARKS[mark]).replace(",", "."))
@@ -114,7 +115,5 @@ def fault(cell: str, which: str, mark: str, keys: str) -> str:
             f"{keys}.decimal=point or {keys}.decimal=comma."
         )
     if re.search(r"\d[\s,;|:]+[-+.\d]", cell):
-        return (
-            f"{which} is not one number. Correct it, or set {keys}.delimiter= and {keys}.decimal=."
-        )
+        return f"{which} is not one number. Mend it, or set {keys}.delimiter= and {keys}.decimal=."
     return f"{which} is not a finite number. Correct it, or remove the row."

@@ -67,7 +67,7 @@ def _plain(image: Image.Image) -> Image.Image:
     """With 8 bits a channel, and no transparency."""
     if image.mode[0] in "IF":  # Pillow's own conversion would cut these off at 255
         levels = np.nan_to_num(np.asarray(image, np.float32))
-        levels = levels * 255 if image.mode == "F" else levels / 257
+        levels *= 255 if image.mode == "F" else 1 / 257
         return Image.fromarray(levels.round().clip(0, 255).astype(np.uint8))
     if image.has_transparency_data:
         return Image.alpha_composite(Image.new("RGBA", image.size, "white"), image.convert("RGBA"))

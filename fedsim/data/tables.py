@@ -59,12 +59,16 @@ def open_table(path: Path, options: CsvOptions, keys: str, tolerant: bool) -> Ta
     if content.startswith(b"PAR1"):
         return _parquet(content, path)
     text = decode(content, path, options.encoding, keys, tolerant)
-    named = path.name.lower().removesuffix(".gz").endswith((".jsonl", ".ndjson"))
-    if not named and re.match(r"\s*\[\s*\{", text):
+    if fence := re.match(r"```\w*\n", text):  # as copied from a chat
+        text = "\n" + text[fence.end() :].rstrip().removesuffix("```")
+    name = path.name.lower().removesuffix(".gz")
+    named = name.endswith((".jsonl", ".ndjson", ".json"))
+    if re.match(r"\s*\[\s*\{", text):
         try:
             return _from_records(path, enumerate(_json(text), 1), keys)
         except (ValueError, RecursionError) as error:
-            raise InputError(f"{path} is no valid JSON ({error}). Save it again.") from error
+            if not name.endswith((".jsonl", ".ndjson")):
+                raise InputError(f"{path} is no valid JSON ({error}). Save it again.") from error
     if named or re.match(r'\s*\{\s*"', text):
         return _from_records(path, _json_lines(text), keys)
     return text
@@ -142,7 +146,7 @@ _json = json.JSONDecoder(parse_float=str, parse_int=str, parse_constant=str, str
 
 def _json_lines(text: str) -> Iterator[tuple[int, Any]]:
     for number, line in enumerate(text.split("\n"), 1):
-        if line := line.strip().lstrip("\ufeff"):
+        if (line := line.strip().lstrip("\ufeff")) and not line.startswith(("#", "//")):
             try:
                 yield number, _json(line.removesuffix(","))
             except (ValueError, RecursionError):

@@ -20,7 +20,7 @@ from fedsim.data.rows import Lazy
 from fedsim.data.schema import Schema
 from fedsim.data.table_parts import names_in, table_part
 from fedsim.data.tables import KEYS
-from fedsim.data.users import row_contents
+from fedsim.data.users import label_content
 from fedsim.errors import InputError
 from fedsim.limits import require_memory
 
@@ -80,7 +80,7 @@ def convert(schema: Schema, part: Part) -> Inputs:
     details, count = schema.details, len(part)
     abouts = details["columns"]
     found = [Column(part, about["name"]) for about in abouts]
-    numeric = [x for x, about in zip(found, abouts, strict=True) if "values" not in about]
+    numeric = [x for x, about in zip(found, abouts, strict=True) if about["sort"] == "number"]
     mark = _mark(part, numeric, details, numerals.decimal_mark(details["csv"]["decimal"], KEYS))
     places = np.empty((count, len(abouts)), np.int32)
     values, start = np.empty(places.shape, np.float32), 0
@@ -154,7 +154,8 @@ def _report(public: Part, details: dict[str, Any], left: dict[str, str]) -> None
     abouts, text, buckets = details["columns"], details["text"], details["buckets"]
     cures = {"free text": "free text; data.text would read it"}
     sorts = {
-        "numbers, standardised": [x["name"] for x in abouts if "values" not in x],
+        "numbers, standardised": [x["name"] for x in abouts if x["sort"] == "number"],
+        "dates, as standardised numbers": [x["name"] for x in abouts if x["sort"] == "date"],
         "categories, one-hot": [
             f"{x['name']} ({len(x['values'])})" for x in abouts if "values" in x
         ],
@@ -207,7 +208,7 @@ def _read_label_numbers(
         details["numeric_labels"] = not lists and not plain
         details["decimal"] = details["decimal"] or columns.decimal_mark(part, found)
     if details["numeric_labels"]:
-        inputs = [Column(part, x["name"]) for x in details["columns"] if "values" not in x]
+        inputs = [Column(part, x["name"]) for x in details["columns"] if x["sort"] == "number"]
         mark = _mark(part, found + inputs, details, stated)
         part.labels = np.stack([column.numbers(part, mark) for column in found], axis=1)
 
@@ -220,6 +221,7 @@ def _refuse_totals(part: Part) -> None:
 
 
 def _contents(part: Part) -> Any:
-    if part.x.counted and part.columns is None:  # the labels may have come beside the table
-        return map(b"\0".join, zip(part.x.contents(), row_contents(part.labels), strict=True))
+    if part.x.counted and part.labels is not None:  # they may have come beside the table
+        labels = map(label_content, part.labels)
+        return map(b"".join, zip(part.x.contents(), labels, strict=True))
     return part.x.contents()

@@ -3,6 +3,7 @@
 import hashlib
 import logging
 import re
+import unicodedata
 from collections import Counter
 from collections.abc import Iterable, Iterator
 from typing import Any
@@ -11,12 +12,13 @@ import numpy as np
 from numpy import ndarray
 
 from fedsim.data.parts import Part
+from fedsim.data.vocabulary import spelt
 from fedsim.errors import InputError
 
 _log = logging.getLogger(__name__)
 _LONGEST_ID = 256  # an array of strings is as wide as its longest
 _WHOLE = re.compile(r"(-?\d+)\.0+")
-_BLOCK = 1024
+_BLOCK = 64
 
 
 def identified(part: Part) -> tuple[Part, ndarray | None, ndarray | None]:
@@ -45,11 +47,26 @@ def identified(part: Part) -> tuple[Part, ndarray | None, ndarray | None]:
         _log.warning("%s: rows that name no user (%d) are left out.", part.name, wrong.sum())
         part, ids = part.take(np.flatnonzero(~wrong)), ids[~wrong]
     distinct, owners = np.unique(ids, return_inverse=True)
-    if distinct.dtype.kind == "S":
+    if distinct.dtype.kind == "U":
+        _warn_of_twins(part, distinct)
+    elif distinct.dtype.kind == "S":
         distinct = np.strings.decode(distinct, "utf-8", "backslashreplace")
     elif distinct.dtype.kind == "f":
         distinct = np.array([str(int(value)) for value in distinct], str)
     return part, owners.astype(np.int64, copy=False), distinct.astype(str)
+
+
+def _warn_of_twins(part: Part, ids: ndarray) -> None:
+    seen: dict[str, str] = {}
+    for own in ids.tolist():
+        key = unicodedata.normalize("NFKC", own).casefold().strip(" .")
+        if seen.setdefault(key, own) != own:
+            _log.warning(
+                "%s: %r and %r count as two users, each with a budget. If they are one, spell "
+                "them alike.",
+                *(part.name, seen[key], own),
+            )
+            return
 
 
 def _exact(ids: Any) -> Any:
@@ -63,7 +80,7 @@ def _text(value: Any) -> str:
         return str(int(value)) if _exact(np.asarray(value)) else ""
     if isinstance(value, bytes):
         value = value.decode("utf-8", "backslashreplace")
-    text = "" if value is None else str(value).strip()
+    text = "" if value is None else unicodedata.normalize("NFC", str(value).strip())
     if whole := _WHOLE.fullmatch(text):
         text = whole[1]
     return text if len(text) <= _LONGEST_ID else _digest(text.encode("utf-8", "surrogatepass"))
@@ -79,18 +96,17 @@ def digests(contents: Iterable[bytes]) -> ndarray:
     return np.array(ids, str)
 
 
-def row_contents(*arrays: Any) -> Iterator[bytes]:
-    """Each row of the arrays as bytes, whatever types other rows have forced on them."""
-    arrays = tuple(array for array in arrays if array is not None)
-    for start in range(0, len(arrays[0]), _BLOCK):
-        blocks = [_plain(array[start : start + _BLOCK]) for array in arrays]
-        yield from map(b"\0".join, zip(*blocks, strict=True))
+def row_contents(x: Any, labels: ndarray | None) -> Iterator[bytes]:
+    """Each example as bytes, whatever types other rows have forced on it."""
+    for start in range(0, len(x), _BLOCK):
+        block = np.asarray(x[start : start + _BLOCK], np.float64)
+        for row, values in enumerate(block, start):
+            yield values.tobytes() + (b"" if labels is None else label_content(labels[row]))
 
 
-def _plain(block: ndarray) -> list[bytes]:
-    if block.dtype.kind in "fiub":
-        return [row.tobytes() for row in block.astype(np.float64).reshape(len(block), -1)]
-    return [ascii(row).encode() for row in block.tolist()]
+def label_content(label: Any) -> bytes:
+    label = label.tolist() if hasattr(label, "tolist") else label
+    return ascii(list(map(spelt, label if isinstance(label, list) else [label]))).encode()
 
 
 def _digest(content: bytes) -> str:

@@ -17,6 +17,7 @@ MAX_CLASSES = 2**20
 MISSING, UNKNOWN = -2, -1  # in place of a class
 
 _log = logging.getLogger(__name__)
+_TYPOGRAPHY = str.maketrans("‘’“”„–—−", '\'\'"""---')
 _NUMBER = re.compile(r"[+-]?(?:\d{1,18}(?:\.\d*|,0{1,2})?|\.\d+)(?:e[+-]?\d{1,2})?", re.ASCII)
 
 
@@ -29,9 +30,16 @@ def spelt(value: Any) -> str:
     return "" if value is None else str(value).strip()
 
 
+def plain(text: str) -> str:
+    """Without case, and without the typography that editors add."""
+    if text.isascii():
+        return text.lower()
+    return unicodedata.normalize("NFKC", text).casefold().translate(_TYPOGRAPHY)
+
+
 def folded(name: str) -> str:
     """The same for names that differ in case, spaces, a final full stop, or a number's form."""
-    key = "".join(unicodedata.normalize("NFKC", name).casefold().split())
+    key = "".join(plain(name).split())
     key = key.removesuffix(".") or key
     if _NUMBER.fullmatch(key):
         return str(int(key)) if key.lstrip("+-").isdigit() else spelt(float(key.replace(",", ".")))

@@ -15,7 +15,6 @@ from scipy import special
 
 from fedsim.checks import real, whole
 from fedsim.data import read_vectors
-from fedsim.data.npy import finite_floats
 from fedsim.errors import InputError
 from fedsim.experiments.building import build_mechanism
 from fedsim.experiments.console import Progress
@@ -56,7 +55,10 @@ def checked_vectors(vectors: Any) -> ndarray:
         raise InputError(f"vectors must have rows of one length: {error}") from error
     if len(shape) != 2 or 0 in shape:
         raise InputError(f"vectors has shape {shape}. Pass one row per user, as (users, dim).")
-    return finite_floats(as_matrix(vectors, shape[1])[0], np.float64, "vectors")
+    matrix = np.ascontiguousarray(as_matrix(vectors, shape[1])[0], np.float64)
+    if len(bad := np.flatnonzero(~np.isfinite(matrix).all(axis=1))):
+        raise InputError(f"Row {bad[0]} of vectors holds NaN or infinity. Correct or remove it.")
+    return matrix
 
 
 def digest(vectors: ndarray) -> str:

@@ -46,3 +46,28 @@ def blobs(tmp_path_factory):
 def small(blobs):
     """Overrides for a training run of 8 rounds that takes a fraction of a second."""
     return ["data=npz", f"data.path={blobs}", "model=linear", "cohort=30", "epochs=2", "k=16"]
+
+
+@pytest.fixture
+def scratch(tmp_path, monkeypatch):
+    """Work in an empty folder."""
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setattr(sys, "path", [*sys.path])
+    monkeypatch.setattr(sys, "argv", [*sys.argv])
+
+
+@pytest.fixture
+def no_plot(monkeypatch):
+    monkeypatch.setattr("fedsim.experiments.comparison.plots.learning_curve", lambda folder: None)
+
+
+@pytest.fixture
+def train(small, no_plot, scratch):
+    from fedsim.experiments.cli import main
+    from tests.running import result
+
+    def run(*overrides, folder="run", code=0):
+        assert main(["train", *small, *overrides, f"hydra.run.dir={folder}"]) == code
+        return result(folder) if code == 0 else None
+
+    return run

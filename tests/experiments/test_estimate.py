@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 from scipy import stats
 
-from fedsim.experiments.commands.estimate import interval, synthetic_vectors
+from fedsim.experiments.estimation import interval, synthetic_vectors
 from tests.running import run_job
 
 

@@ -1,9 +1,7 @@
-import csv
 import json
 import os
 import shutil
 import signal
-import sys
 from pathlib import Path
 
 import numpy as np
@@ -15,60 +13,9 @@ from fedsim.experiments.cli import main
 from fedsim.experiments.engines.local import LocalGrid
 from fedsim.experiments.runs import results
 from fedsim.experiments.training.server import Server
+from tests.running import SAMPLES, after_round, crash, result, rows, same_model
 
-SAMPLES = Path(__file__).parents[1] / "samples"
-
-
-@pytest.fixture(autouse=True)
-def _in_scratch(tmp_path, monkeypatch):
-    monkeypatch.chdir(tmp_path)
-    monkeypatch.setattr(sys, "path", [*sys.path])
-    monkeypatch.setattr(sys, "argv", [*sys.argv])
-
-
-@pytest.fixture
-def no_plot(monkeypatch):
-    monkeypatch.setattr("fedsim.experiments.comparison.plots.learning_curve", lambda folder: None)
-
-
-@pytest.fixture
-def train(small, no_plot):
-    def run(*overrides, folder="run", code=0):
-        assert main(["train", *small, *overrides, f"hydra.run.dir={folder}"]) == code
-        return result(folder) if code == 0 else None
-
-    return run
-
-
-def result(folder):
-    return json.loads(Path(folder, "result.json").read_text())
-
-
-def rows(folder):
-    with Path(folder, "metrics.csv").open() as file:
-        return list(csv.DictReader(file))
-
-
-def same_model(first, second):
-    a, b = (load_file(Path(folder, "model.safetensors")) for folder in (first, second))
-    return all(np.array_equal(a[name], b[name]) for name in a)
-
-
-def after_round(monkeypatch, number, action):
-    real = Server._round
-
-    def patched(self):
-        row = real(self)
-        if row["round"] == number:
-            monkeypatch.setattr(Server, "_round", real)
-            action()
-        return row
-
-    monkeypatch.setattr(Server, "_round", patched)
-
-
-def crash():
-    raise OSError("the power failed")
+pytestmark = pytest.mark.usefixtures("scratch")
 
 
 def test_the_papers_network_learns_real_digits(capsys):

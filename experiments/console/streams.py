@@ -1,5 +1,6 @@
 """Output that cannot end a run, whatever the console's encoding and whether it is still there."""
 
+import io
 import os
 import sys
 from collections.abc import Iterator
@@ -14,7 +15,7 @@ _SPELT = {
 
 class _Sturdy:
     def __init__(self, stream: Any) -> None:
-        self._stream = stream
+        self._stream = stream or io.StringIO()  # Python has None for one that was never open
 
     def __getattr__(self, name: str) -> Any:
         return getattr(self._stream, name)
@@ -30,6 +31,9 @@ class _Sturdy:
     def flush(self) -> None:
         with self._unless_lost():
             self._stream.flush()
+
+    def isatty(self) -> bool:
+        return not getattr(self._stream, "closed", False) and self._stream.isatty()
 
     def _spelt(self, character: str) -> str:
         encoding = self._stream.encoding
@@ -52,17 +56,15 @@ class _Sturdy:
 @contextmanager
 def sturdy_streams() -> Iterator[None]:
     before = sys.stdout, sys.stderr
-    with open(os.devnull, "w", encoding="utf-8") as nowhere:  # noqa: PTH123
-        ours = [s if isinstance(s, _Sturdy) else _Sturdy(s or nowhere) for s in before]
-        sys.stdout, sys.stderr = ours
-        try:
-            yield
-        finally:
-            for stream in ours:
-                stream.flush()
-            sys.stdout, sys.stderr = before
+    sys.stdout, sys.stderr = ours = [_Sturdy(stream) for stream in before]
+    try:
+        yield
+    finally:
+        for stream in ours:
+            stream.flush()
+        sys.stdout, sys.stderr = before
 
 
 def error_stream() -> Any:
     """Whatever stderr is now, for a library that leaves the process's own streams alone."""
-    return _Sturdy(sys.stderr) if sys.stderr else _Sturdy(open(os.devnull, "w"))  # noqa: PTH123
+    return _Sturdy(sys.stderr)

@@ -1,6 +1,7 @@
 """Starts the commands that are Hydra apps."""
 
 import contextlib
+import errno
 import logging
 import math
 import os
@@ -140,8 +141,10 @@ def _run_hydra(command: str, arguments: list[str], work: Work) -> None:
     except advice.CONFIG_ERRORS as error:
         raise advice.explain(command, error) from error
     except OSError as error:
+        # Some read-only places, such as /proc, answer that the new folder does not exist.
+        cause = "no folder can be made there" if error.errno == errno.ENOENT else error.strerror
         raise InputError(
-            f"Cannot write {Path(error.filename or '').absolute()}: {error.strerror}. Run from a "
+            f"Cannot write {Path(error.filename or '').absolute()}: {cause}. Run from a "
             "folder that can be written, or name one with hydra.run.dir= or hydra.sweep.dir=."
         ) from error
     except KeyboardInterrupt:

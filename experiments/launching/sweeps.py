@@ -36,7 +36,10 @@ class SweepRecorder(Callback):
     def on_multirun_start(self, config: DictConfig, **kwargs: Any) -> None:
         folder = SweepRecorder.folder = Path(config.hydra.sweep.dir).absolute()
         SweepRecorder.parallel = "joblib" in config.hydra.launcher._target_
-        folder.mkdir(parents=True, exist_ok=True)
+        try:
+            folder.mkdir(parents=True, exist_ok=True)
+        except OSError:  # Hydra would make a warning of it, and meets the same fault next
+            return
         (folder / FAILURES).unlink(missing_ok=True)
         if not _started(folder):
             record = {"command": SweepRecorder.command, "arguments": sys.argv[1:]}

@@ -1,6 +1,7 @@
 """What every mechanism in the registry must keep. A new entry is covered without an edit."""
 
 import json
+import os
 import re
 import subprocess
 import sys
@@ -163,7 +164,8 @@ def test_fingerprints_tell_parameters_apart():
     assert build("privunitg", {"k": 5}, epsilon=4).fingerprint == build("privunitg", {}).fingerprint
 
 
-def test_reports_decode_in_another_process(tmp_path):
+def test_reports_decode_on_another_processor(tmp_path):
+    """Code for the oldest processor of the family has narrow vectors and no fused operations."""
     built = [build(*variant) for variant in VARIANTS]
     reports = [mechanism.encode(dense(3), round_seed=7) for mechanism in built]
     np.savez(tmp_path / "reports.npz", *reports)
@@ -173,14 +175,19 @@ reports = np.load("reports.npz")
 built = [fedsim.mechanism(n, dim={DIM}, epsilon=4.0, k=24, **o) for n, o in {VARIANTS!r}]
 np.save("means", [m.aggregate(r, round_seed=7) for m, r in zip(built, reports.values())])
 """
-    subprocess.run([sys.executable, "-c", code], cwd=tmp_path, check=True)
-    here = [m.aggregate(r, round_seed=7) for m, r in zip(built, reports, strict=True)]
-    np.testing.assert_array_equal(np.load(tmp_path / "means.npy"), here)
+    oldest = {**os.environ, "NUMBA_CPU_NAME": "generic", "NUMBA_CPU_FEATURES": ""}
+    subprocess.run([sys.executable, "-c", code], cwd=tmp_path, env=oldest, check=True)
+    for m, r, there in zip(built, reports, np.load(tmp_path / "means.npy"), strict=True):
+        here = m.aggregate(r, round_seed=7)
+        assert np.linalg.norm(there - here) <= 1e-5 * np.linalg.norm(here), m.name
 
 
-@pytest.mark.parametrize(
-    "sample", json.loads((SAMPLES / "reports_v1.json").read_text()), ids=lambda s: s["name"]
-)
+STORED = [
+    s for path in sorted(SAMPLES.glob("reports_v1*.json")) for s in json.loads(path.read_text())
+]
+
+
+@pytest.mark.parametrize("sample", STORED, ids=lambda sample: sample["name"])
 def test_stored_reports_still_decode(sample):
     mechanism = fedsim.mechanism(sample["name"], **sample["arguments"])
     assert (mechanism.format, mechanism.fingerprint) == (1, sample["fingerprint"])

@@ -6,9 +6,14 @@ import absl.logging
 import numpy as np
 import pytest
 from hypothesis import settings
+from hypothesis.internal.conjecture import providers
 
 settings.register_profile("quick", derandomize=True, deadline=None, max_examples=30, database=None)
 settings.load_profile("quick")
+# Hypothesis also draws from the constants of whichever modules are loaded, and so from the order of
+# the tests. It has no setting for that.
+assert callable(providers._get_local_constants)
+providers._get_local_constants = lambda: providers._local_constants
 
 os.environ.pop("FEDSIM_DATA", None)
 # The suite runs in two processes. Tests of threading raise this themselves.

@@ -4,6 +4,8 @@ import sys
 
 import numpy as np
 from cryptography.hazmat.primitives.ciphers import Cipher, algorithms, modes
+from hypothesis import given, settings
+from hypothesis import strategies as st
 from scipy import stats
 
 from fedsim.randomness import PrivateRandomness, derive
@@ -47,3 +49,16 @@ def test_the_library_loads_neither_torch_nor_flower_and_silences_them():
     done = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True)
     assert done.returncode == 0, done.stderr
     assert "reproduce" in done.stdout
+
+
+def test_hypothesis_draws_the_same_examples_whatever_is_loaded(tmp_path, monkeypatch):
+    def examples():
+        seen = []
+        settings(max_examples=200)(given(st.integers())(lambda value: seen.append(value)))()
+        return seen
+
+    before = examples()
+    (tmp_path / "constants.py").write_text(f"VALUES = {list(range(1001, 1500))}")
+    monkeypatch.syspath_prepend(tmp_path)
+    __import__("constants")
+    assert examples() == before

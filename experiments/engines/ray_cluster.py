@@ -52,7 +52,7 @@ def _process_as_it_was() -> Iterator[None]:
 def _session(address: str | None, head: dict[str, Any]) -> Iterator[str]:
     import ray
 
-    if ray.is_initialized():  # the caller's own, which is not ours to end
+    if address is None and ray.is_initialized():  # the caller's own, which is not ours to end
         yield ray.get_runtime_context().gcs_address
         return
 

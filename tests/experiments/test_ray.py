@@ -1,6 +1,8 @@
 """The Ray engine for real, on a loopback cluster that these tests start."""
 
 import json
+import os
+import signal
 import socket
 import subprocess
 import sys
@@ -9,8 +11,11 @@ from unittest import mock
 
 import numpy as np
 import pytest
+import torch
 from safetensors.numpy import load_file
+from torch import nn
 
+import fedsim
 from fedsim.errors import FedsimError
 from fedsim.experiments.engines.ray_cluster import ray_session
 from fedsim.experiments.runners import run_job
@@ -41,13 +46,25 @@ def cluster():
 
 
 def test_ray_gives_the_local_engines_model(small, cluster, tmp_path):
-    run_job("train", [*small, *cluster, "nodes=3"], tmp_path / "ray")
+    run_job("train", [*small, *cluster, "nodes=3", "engine.cpus=2"], tmp_path / "ray")
     run_job("train", small, tmp_path / "local")
     found, expected = (
         load_file(tmp_path / name / "model.safetensors") for name in ("ray", "local")
     )
     np.testing.assert_allclose(found["1.weight"], expected["1.weight"], atol=1e-6)
     assert np.abs(expected["1.weight"]).max() > 0.1
+
+
+def test_a_callers_model_data_and_loss_reach_the_workers(blobs, cluster):
+    arrays, engine = np.load(blobs), {"name": "ray", "address": cluster[1].partition("=")[2]}
+    model = nn.Sequential(nn.Linear(20, 20).requires_grad_(False), nn.Linear(20, 3))
+    keys = {part: (arrays[f"x_{part}"], arrays[f"y_{part}"]) for part in ("train", "test")}
+    keys |= {"loss": lambda scores, y: -scores.gather(1, y[:, None]), "k": 16, "rounds": 2}
+    before = dict(os.environ), signal.getsignal(signal.SIGTERM), sys.excepthook
+    found = fedsim.train(model, **keys, engine=engine).model[1].weight
+    assert (dict(os.environ), signal.getsignal(signal.SIGTERM), sys.excepthook) == before
+    torch.testing.assert_close(found, fedsim.train(model, **keys).model[1].weight)
+    assert not torch.allclose(found, model[1].weight)
 
 
 @pytest.mark.parametrize(("fate", "message"), [("die", "died"), ("import", "only_on_the_driver")])
@@ -72,7 +89,9 @@ def test_rays_word_for_a_new_cluster_gets_the_same_guards(monkeypatch):
         seen.update(options, quiet=(Path.home() / "ray_bootstrap_config.yaml").exists())
         raise RuntimeError("only looking")
 
-    monkeypatch.setitem(sys.modules, "ray", mock.Mock(init=init, __spec__=object()))
+    monkeypatch.setitem(
+        sys.modules, "ray", mock.Mock(init=init, is_initialized=bool, __spec__=object())
+    )
     with pytest.raises(FedsimError, match="only looking"), ray_session("local"):
         pass
     assert (seen["include_dashboard"], seen["quiet"]) == (False, True)

@@ -7,10 +7,11 @@ defaults:
 
 model:
   features:
-    pca: 100
-    whiten: 0.5
+    pca: 128
+    whiten: 0.75
+    clusters: 0.6
     public: 0.25
-    norm: 30.0
+    norm: 4.0
 
 epochs: 1
 cohort: auto

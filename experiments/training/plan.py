@@ -63,7 +63,7 @@ def make_plan(config: TrainConfig, given: Given, problem: Problem, users: int) -
     if config.budget is not None and not mechanism.private:
         log.warning("%s is not private, and runs without the budget.", mechanism.name)
         config = replace(config, budget=None)
-    config = _without_auto(config, mechanism, users, problem.dataset.schema.outputs)
+    config = _without_auto(config, mechanism, users, problem)
     epochs = config.epochs
     if config.budget is not None and config.dropout < 1:
         affordable = int(min(epochs, config.budget / mechanism.epsilon * SLACK))
@@ -73,7 +73,7 @@ def make_plan(config: TrainConfig, given: Given, problem: Problem, users: int) -
 
 
 def _without_auto(
-    config: TrainConfig, mechanism: Mechanism, users: int, outputs: int
+    config: TrainConfig, mechanism: Mechanism, users: int, problem: Problem
 ) -> TrainConfig:
     if AUTO not in (config.cohort, config.optimizer.lr):
         return config
@@ -84,8 +84,10 @@ def _without_auto(
         noise=mechanism.error,
         users=users,
         dim=mechanism.dim,
-        outputs=outputs,
+        outputs=problem.dataset.schema.outputs,
         epochs=config.epochs,
+        cohort=None if config.cohort == AUTO else config.cohort,
+        regression=bool(problem.dataset.schema.scale),
     )
     cohort = chosen["cohort"] if config.cohort == AUTO else config.cohort
     lr = chosen["lr"] if config.optimizer.lr == AUTO else config.optimizer.lr

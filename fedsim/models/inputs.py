@@ -6,7 +6,6 @@ from dataclasses import replace
 from typing import Any
 
 import numpy as np
-import torch
 from numpy import ndarray
 from torch import Tensor
 
@@ -124,7 +123,7 @@ class Preparation:
         self._fitted = self._reduction.fit(dataset.x_test[public])
         self.notes["public_data"] = (
             f"{len(public):,} of the {len(dataset.y_test):,} held-out examples, without their "
-            f"labels, served as public data to whiten the features. The scores are of the other "
+            f"labels, served as public data to shape the features. The scores are of the other "
             f"{len(scored):,}."
         )
         train, test = (
@@ -160,10 +159,9 @@ class Preparation:
             )
         source, identity = Source(**state["source"]), state["identity"]
         restored = cls(state["node"], state["encoder"], source, state["targets"], "cpu", identity)
-        if restored._reduction.pca is not None:
-            if not tensors.keys() >= {"mean", "axes"}:
-                raise InputError("This run's saved whitening is missing. Copy the whole folder.")
-            restored._fitted = {key: tensors[key].to(torch.float32) for key in ("mean", "axes")}
+        if not tensors.keys() >= set(names := restored._reduction.fitted):
+            raise InputError("This run's saved whitening is missing. Copy the whole folder.")
+        restored._fitted = {name: tensors[name] for name in names}
         return restored
 
     def _encoded(self, schema: Schema, x: Rows, text: ndarray | None, *, keep: bool) -> Rows:

@@ -4,7 +4,6 @@ import itertools
 import math
 import reprlib
 from collections.abc import Sequence
-from typing import Any
 
 from torch import nn
 
@@ -89,11 +88,3 @@ def linear(input_shape: Sequence[int], classes: int) -> nn.Module:
     for parameter in head.parameters():
         nn.init.zeros_(parameter)
     return nn.Sequential(nn.Flatten(), head)
-
-
-NETWORKS: dict[str, Any] = {
-    "paper_cnn": paper_cnn,
-    "mlp": mlp,
-    "linear": linear,
-    "scatter_linear": linear,
-}

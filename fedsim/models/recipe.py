@@ -2,14 +2,33 @@
 
 import math
 
+# These two are the preset's, and the step size is made for them.
+NORM, CLIP = 4.0, 1.0
+
+_ROUNDS = 50  # of an epoch
+_SCORE_NOISE = 2.0
+_SAMPLING = 0.02  # a coordinate's variance that stands for all but the privacy noise
+
 
 def head_settings(
-    *, epsilon: float, noise: float, users: int, dim: int, outputs: int, epochs: int
+    *,
+    epsilon: float,
+    noise: float,
+    users: int,
+    dim: int,
+    outputs: int,
+    epochs: int,
+    cohort: int | None = None,
+    regression: bool = False,
 ) -> dict[str, float]:
     """`cohort`, `lr` and `clip` for a linear head of `dim` parameters on features of one length.
 
-    `noise` is the squared error that privacy adds to one user's update of norm 1.
+    `noise` is the squared error that privacy adds to one user's update of norm 1; `epsilon` acts
+    through it. The steps are as large as they can be while the noise of all of them together moves
+    a score by a fixed amount. A `cohort` that is given is kept.
     """
-    cohort = max(1, users // 100)
-    deviation = math.sqrt((noise + 1) / dim * 100 * epochs / cohort)
-    return {"cohort": cohort, "lr": min(1.0, 0.04 / deviation), "clip": 1.0}
+    cohort = min(users, cohort or math.ceil(users / _ROUNDS))
+    rounds = epochs * math.ceil(users / cohort)
+    deviation = math.sqrt(rounds * (noise / dim + _SAMPLING) / cohort)
+    allowed = _SCORE_NOISE / 10 if regression else _SCORE_NOISE
+    return {"cohort": cohort, "lr": allowed / (deviation * NORM * CLIP), "clip": CLIP}

@@ -14,8 +14,9 @@ from fedsim.checks import real, whole
 from fedsim.data.rows import Rows
 from fedsim.errors import InputError
 from fedsim.limits import require_memory
+from fedsim.models import clusters
 
-MAX_PUBLIC = 2000  # examples
+MAX_PUBLIC = 2500  # examples
 
 _NUMBERS_PER_BATCH = 2**22
 
@@ -26,6 +27,7 @@ class Reduction:
 
     pca: int | None = None  # principal components to keep, at most
     whiten: float = 0.5  # each is divided by its deviation to this power
+    clusters: float = 0.0  # the share of the squared length that goes to cluster features
     public: float = 0.25  # the share of the test set to fit them to
     norm: float | None = None  # the length of each example's features in the end
 
@@ -35,7 +37,15 @@ class Reduction:
         if self.norm is not None:
             real("model.features.norm", self.norm, 1e-6, 1e6)
         real("model.features.whiten", self.whiten, 0, 1)
+        real("model.features.clusters", self.clusters, 0, 1)
         real("model.features.public", self.public, 0.001, 0.9)
+
+    @property
+    def fitted(self) -> tuple[str, ...]:
+        """The names of the tensors that `fit` gives."""
+        if self.pca is None:
+            return ()
+        return ("mean", "axes", *(("landmarks", "places") if self.clusters else ()))
 
     @property
     def active(self) -> bool:
@@ -60,33 +70,50 @@ class Reduction:
 
     def fit(self, public: ndarray) -> dict[str, Tensor]:
         require_memory(24 * public.size, "Whitening", "Use an encoder, or smaller inputs.")
-        rows = torch.tensor(public, dtype=torch.float64).reshape(len(public), -1)
+        public = public.reshape(len(public), -1)
+        rows = torch.tensor(public, dtype=torch.float64)
         mean = rows.mean(dim=0)
-        rows -= mean
-        wide = rows.shape[1] > len(rows)
-        squares, vectors = torch.linalg.eigh(rows @ rows.T if wide else rows.T @ rows)
-        kept = min(self.pca or 0, int((squares > 1e-8 * squares[-1]).sum()))
-        if not kept:
+        axes = self._axes(rows.sub_(mean))
+        fitted = {"mean": mean, "axes": axes}
+        if self.clusters:
+            distinct = {row.tobytes(): index for index, row in enumerate(public)}
+            landmarks = functional.normalize((rows @ axes)[list(distinct.values())]).float()
+            fitted |= {"landmarks": landmarks, "places": clusters.diffuse(landmarks)}
+        return {name: value.float().contiguous() for name, value in fitted.items()}
+
+    def _axes(self, centred: Tensor) -> Tensor:
+        wide = centred.shape[1] > len(centred)
+        squares, vectors = torch.linalg.eigh(centred @ centred.T if wide else centred.T @ centred)
+        squares, vectors = squares.flip(0), vectors.flip(1)
+        # Which of two equal components comes first is up to rounding, so a tie at the cut goes.
+        beyond = float(squares[self.pca :].max()) if len(squares) > (self.pca or 0) else 0
+        kept = squares > max(1e-8 * float(squares[0]), (1 + 1e-6) * beyond, 0)
+        if not kept.any():
             raise InputError(
-                "The public test inputs are all alike, so they cannot be whitened. Check the test "
-                "set, or set model.features.pca=null."
+                "The public test inputs have no principal components: they are all alike. Check "
+                "the test set, or set model.features.pca=null."
             )
-        squares, axes = squares.flip(0)[:kept], vectors.flip(1)[:, :kept]
+        squares, axes = squares[kept], vectors[:, kept]
         if wide:
-            axes = rows.T @ axes / squares.sqrt()
-        # An eigenvector's sign is the library's choice, and a node's must be the server's.
-        probe = torch.from_numpy(np.random.RandomState(0).standard_normal(len(axes)))
-        axes = axes * torch.where(probe @ axes < 0, -1, 1)
-        axes *= (squares / len(rows)) ** (-self.whiten / 2)
-        return {"mean": mean.float(), "axes": axes.float().contiguous()}
+            axes = centred.T @ axes / squares.sqrt()
+        # The basis is the library's choice, and a node's must be the server's: so turn it to the
+        # one that is nearest to fixed vectors.
+        probes = torch.from_numpy(np.random.RandomState(0).standard_normal(tuple(axes.shape)))
+        left, _, right = torch.linalg.svd(axes.T @ probes)
+        return axes * (squares / len(centred)) ** (-self.whiten / 2) @ (left @ right)
 
     def project(self, x: Rows, fitted: Mapping[str, Tensor]) -> ndarray:
         mean, axes = fitted["mean"], fitted["axes"]
-        result = np.empty((len(x), axes.shape[1]), np.float32)
-        step = max(1, _NUMBERS_PER_BATCH // len(mean))
+        result = np.empty((len(x), axes.shape[1] + clusters.WIDTH * bool(self.clusters)), "f4")
+        step = max(1, _NUMBERS_PER_BATCH // max(len(mean), MAX_PUBLIC))
         for start in range(0, len(x), step):
             rows = torch.tensor(x[start : start + step], dtype=torch.float32).reshape(-1, len(mean))
-            result[start : start + step] = (rows.sub_(mean) @ axes).numpy()
+            rows = rows.sub_(mean) @ axes
+            if share := self.clusters:
+                rows = functional.normalize(rows)
+                places = clusters.locate(rows, fitted["landmarks"], fitted["places"])
+                rows = torch.cat([rows * math.sqrt(1 - share), places * math.sqrt(share)], dim=1)
+            result[start : start + step] = rows.numpy()
         return result if self.norm is None else self.rescale(result, in_place=True)
 
     def rescale(self, x: Rows, *, in_place: bool) -> ndarray:

@@ -12,7 +12,13 @@ from fedsim.data.schema import Schema
 from fedsim.data.source import Source
 from fedsim.errors import unknown
 
-SHARED_OPTIONS = ("norm", "pca", "whiten", "public")  # of `model.features`, for any inputs
+SHARED_OPTIONS = (
+    "norm",
+    "pca",
+    "whiten",
+    "clusters",
+    "public",
+)  # of `model.features`, for any inputs
 
 
 @dataclass(frozen=True)

@@ -17,7 +17,6 @@ from fedsim.data import cache_folder
 from fedsim.data.rows import Rows
 from fedsim.data.schema import Schema
 from fedsim.data.source import Source
-from fedsim.errors import InputError
 from fedsim.limits import require_memory
 from fedsim.models.encoders import store
 from fedsim.models.encoders.base import Encoder, Request

@@ -99,11 +99,11 @@ class Preparation:
     def apply(self, dataset: Dataset) -> Dataset:
         """With inputs as the network takes them, but for what `fit` does. Uses the cache."""
         schema = dataset.schema
-        if self._encoder:
-            self._encoder.check(schema, dataset.x_test, dataset.text_test)
         texts = [dataset.text_train, dataset.text_test]
         if any(text is not None for text in texts):
             texts = [np.empty(0, object) if text is None else text for text in texts]
+        if self._encoder:
+            self._encoder.check(schema, dataset.x_test, texts[1])
         train = self._encoded(schema, dataset.x_train, texts[0], keep=True)
         test = self._encoded(schema, dataset.x_test, texts[1], keep=True)
         if train is dataset.x_train and test is dataset.x_test:

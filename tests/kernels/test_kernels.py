@@ -146,6 +146,16 @@ def test_rotation_is_a_product_of_reflections(dim):
     np.testing.assert_allclose(rotated, np.eye(dim), atol=1e-5)
 
 
+@pytest.mark.parametrize("inverse", [False, True])
+def test_shared_reflections_give_the_bits_of_streamed_ones(inverse, monkeypatch):
+    monkeypatch.setenv("OMP_NUM_THREADS", "3")
+    monkeypatch.setattr(haar, "_PANEL_VALUES", 7 * 512)
+    shared, streamed = vectors(5, 300).copy(), vectors(5, 300).copy()
+    haar.rotate(shared, SEEDS[0], 40, inverse)
+    haar.rotate_each(streamed, np.tile(SEEDS[0], (5, 1)), 40, inverse)
+    assert (shared == streamed).all()
+
+
 def test_rotation_is_haar():
     seeds = np.random.default_rng(1).integers(0, 2**32, (4000, 4), np.uint32)
     x = np.tile(np.float32([1, 0, 0]), (4000, 1))

@@ -14,6 +14,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import fedsim
+from fedsim.mechanisms import compressed
 from fedsim.mechanisms.privunit import PrivUnitG
 from fedsim.mechanisms.registry import MECHANISMS
 
@@ -113,6 +114,17 @@ def test_a_seeded_report_depends_on_its_user_alone(mechanism, monkeypatch):
     monkeypatch.setenv("OMP_NUM_THREADS", "3")
     part = mechanism.encode(vectors[:3:-1], round_seed=1, seed=5, users=users[:3:-1])
     assert (part == whole[:3:-1]).all()
+
+
+def test_threads_that_share_a_lone_users_tries_find_the_same_seed(monkeypatch):
+    mechanism, vectors = build("comp_privunitg", {}, epsilon=8.0), dense(6)
+    together = mechanism.encode(vectors, round_seed=1, seed=5)
+    monkeypatch.setenv("OMP_NUM_THREADS", "3")
+    monkeypatch.setattr(compressed, "_SHARED_VALUES", 30 * DIM)
+    for user, report in enumerate(together):
+        assert (
+            mechanism.encode(vectors[[user]], round_seed=1, seed=5, users=[user]) == report
+        ).all()
 
 
 def test_noise_is_fresh(mechanism):

@@ -16,6 +16,7 @@ from fedsim.clients.requests import Request, fixed_digest, load_model, read_requ
 from fedsim.clients.trainer import LocalTrainer
 from fedsim.errors import FedsimError, InputError
 from fedsim.mechanisms.base import Mechanism
+from fedsim.privacy import clipping
 from fedsim.privacy.node_ledger import NodeLedger
 from fedsim.protocol import Refusal, RefusedError
 from fedsim.randomness import PrivateRandomness
@@ -83,35 +84,46 @@ class PrivateClient:
                 )
             places = policy.spend(ledger, message, places, self.mechanism)
         content = {
-            protocol.REPORTS: ArrayRecord(
-                {protocol.REPORTS: self._reports(request, places, strict)}
-            ),
+            protocol.REPORTS: self._reports(request, places, strict),
             protocol.RECEIPT: ConfigRecord(request.receipt),
         }
         return Message(RecordDict(content), reply_to=message)  # type: ignore[arg-type]
 
-    def _reports(self, request: Request, places: ndarray, strict: bool) -> Array:
+    def _reports(self, request: Request, places: ndarray, strict: bool) -> ArrayRecord:
         # Ids across the federation: with a seed, equal ids on two nodes would share their noise.
         users, ids = self.users.start + places, request.first_user + places
         if self.seed is None:
             streams = PrivateRandomness.fresh(len(users))
         else:
             streams = PrivateRandomness.seeded(ids, self.seed, request.round_seed, "local training")
-        reports = np.empty((len(users), int(self.mechanism.report_bytes)), np.uint8)
+        mechanism = self.mechanism
 
-        def report(rows: slice | ndarray) -> None:
-            updates = self.trainer.updates(users[rows], streams[rows], strict=strict)
-            reports[rows] = self.mechanism.encode_clipped(
+        def report(rows: slice | ndarray) -> tuple[ndarray, ndarray]:
+            own = streams[rows]
+            updates = self.trainer.updates(users[rows], own, strict=strict)
+            reports = mechanism.encode_clipped(
                 updates,
                 request.clip,
                 round_seed=request.round_seed,
                 seed=self.seed,
                 users=ids[rows],
             )
+            if not request.voting:
+                return reports, reports[:0]
+            return clipping.with_votes(
+                mechanism, updates, reports, request.clip, request.voting, own
+            )
 
-        self.trainer.in_batches(report, len(users))
-        data = b"".join([protocol.npy_header(reports.shape), reports.data])
-        return Array("uint8", reports.shape, "numpy.ndarray", data)
+        reports, votes = zip(*self.trainer.in_batches(report, len(users)), strict=True)
+        arrays = {protocol.REPORTS: _array(reports, int(mechanism.report_bytes))}
+        return ArrayRecord(arrays | ({protocol.VOTES: _array(votes, 1)} if request.voting else {}))
+
+
+def _array(batches: Sequence[ndarray], width: int) -> Array:
+    """The batches' rows as one matrix, which is copied once."""
+    shape = (sum(map(len, batches)), width)
+    parts = [np.ascontiguousarray(batch, np.uint8).ravel().data for batch in batches]
+    return Array("uint8", shape, "numpy.ndarray", b"".join([protocol.npy_header(shape), *parts]))
 
 
 def roster(

@@ -35,6 +35,7 @@ class Request:
     first_user: int
     round_seed: int
     clip: float
+    voting: float
     name: str
     receipt: dict[str, Any]
 
@@ -56,6 +57,7 @@ def read_request(message: Message, mechanism: Mechanism, hosted: int) -> Request
             whole("first-user", asked.get("first-user"), 0, 2**62),
             whole("round-seed", asked.get("round-seed"), 0),
             real("clip", asked.get("clip"), 1e-30, 1e30),
+            real("voting", asked.get("voting", 0), 0, 1),
             str(asked.get("name", "")),
             {**counts, "format": mechanism.format, "fingerprint": mechanism.fingerprint},
         )

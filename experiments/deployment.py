@@ -22,7 +22,7 @@ from fedsim.experiments.runners import run_training
 from fedsim.experiments.runs.job import Job
 from fedsim.experiments.settings import BUILT_IN, TrainConfig
 from fedsim.experiments.training.given import Given
-from fedsim.experiments.training.plan import Plan, make_plan
+from fedsim.experiments.training.plan import Plan, make_plan, run_terms
 from fedsim.experiments.training.problem import Problem
 from fedsim.experiments.training.server import Federation
 from fedsim.experiments.training.wording import print_result
@@ -47,7 +47,7 @@ def _serve(grid: Grid, context: Context) -> None:
         try:
             roster = take_roster(grid, config.nodes, config.engine.timeout)
             plan = make_plan(config, given, problem, roster.users)
-            told = _instructions(plan.config, problem)
+            told = _instructions(plan.sending, problem)
             yield plan, Federation(grid, roster, told, _MESSAGE_BYTES, deployed=True)
         except httpx.HTTPStatusError as error:
             # `flwr stop` sends no signal: it revokes this process's token.
@@ -73,6 +73,7 @@ def _serve(grid: Grid, context: Context) -> None:
 
 
 def _refuse_what_nodes_cannot_do(config: TrainConfig, problem: Problem) -> None:
+    run_terms(config, deployed=True)
     if config.shortcut or config.mechanism.get("_target_") != BUILT_IN:
         raise InputError("Deployed nodes run built-in mechanisms only, without the shortcut.")
     if config.users is not None or config.engine.name != "local":

@@ -11,7 +11,7 @@ BUILT_IN = "fedsim.mechanism"  # the `_target_` of fedsim's own mechanisms
 @dataclass
 class MechanismConfig:
     mechanism: dict[str, Any] = field(default_factory=dict)
-    epsilon: float = 10.0
+    epsilon: float | None = 10.0  # None where another key sets the noise
     k: int | str = 1000
     delta: float = 1e-5
     seed: int | None = 0
@@ -22,6 +22,16 @@ class MechanismConfig:
     shortcut: bool = False
     blocks: int = 1
     biases: bool = True
+
+
+@dataclass
+class TrustConfig(MechanismConfig):
+    trust: str = "local"
+    total_epsilon: float | None = None
+    noise_multiplier: float | None = None
+    noise_cohort: int | None = None
+    adjacency: str = "replace"
+    sampling: str = "epochs"
 
 
 @dataclass
@@ -59,7 +69,7 @@ class EngineConfig:
 
 
 @dataclass
-class TrainConfig(MechanismConfig):
+class TrainConfig(TrustConfig):
     data: Source = field(default_factory=Source)
     users: int | None = None
     partition: PartitionConfig = field(default_factory=PartitionConfig)
@@ -70,7 +80,8 @@ class TrainConfig(MechanismConfig):
     epochs: int = 10
     rounds: int | None = None
     cohort: Any = 600  # or auto
-    clip: float = 1.0
+    clip: Any = 1.0  # or auto
+    clip_quantile: float = 0.5
     dropout: float = 0.0
     budget: float | None = None
     local: LocalConfig = field(default_factory=LocalConfig)
@@ -93,18 +104,21 @@ class EstimateConfig(MechanismConfig):
 
 
 @dataclass
-class PrivacyConfig(MechanismConfig):
+class PrivacyConfig(TrustConfig):
     dim: int = 26010
+    users: int = 60000
     epochs: int = 10
+    rounds: int | None = None
     cohort: int = 600
     budget: float | None = None
 
 
 @dataclass
-class AuditConfig(MechanismConfig):
+class AuditConfig(TrustConfig):
     # Small, so that a million reports take seconds; and such that projection and padding happen.
     k: int | str = 16
     dim: int = 100
+    cohort: int | None = None
     samples: int = 400_000
     confidence: float = 0.999
 

@@ -3,7 +3,8 @@
 A roster query is answered with ROSTER = {users, rank, name, fixed}. A training request holds MODEL,
 USERS, the caller's own CONFIG, and REQUEST = {version, round, part, first-user, round-seed, clip,
 format, fingerprint, name, fixed}. Its reply holds REPORTS and RECEIPT = {round, part, format,
-fingerprint}, and nothing else.
+fingerprint}, and nothing else. While the clip adapts, REQUEST has `voting`, the chance that a user
+votes on it, and the record REPORTS holds VOTES too: see `fedsim.privacy.clipping`.
 
 `name` stands for a node's list of users, and is empty for a node without a ledger. MODEL holds the
 weights that train. `fixed` is a digest of the others, which MODEL holds too if the node lacks them.
@@ -27,7 +28,7 @@ ACTION = "fedsim"
 QUERY, TRAIN = f"query.{ACTION}", f"train.{ACTION}"
 
 ROSTER, MODEL, USERS, REQUEST, CONFIG = "roster", "arrays", "users", "request", "config"
-REPORTS, RECEIPT = "reports", "receipt"
+REPORTS, VOTES, RECEIPT = "reports", "votes", "receipt"
 
 
 class Refusal(IntEnum):

@@ -4,13 +4,15 @@ import logging
 from collections import Counter
 from collections.abc import Iterable, Iterator
 
-from flwr.app import ArrayRecord, ConfigRecord, Message, Metadata
+import numpy as np
+from flwr.app import Array, ArrayRecord, ConfigRecord, Message, Metadata
 from flwr.common.constant import SUPERLINK_NODE_ID, ErrorCode
 from numpy import ndarray
 
 from fedsim import protocol
 from fedsim.mechanisms.arguments import read_only
 from fedsim.mechanisms.base import Mechanism
+from fedsim.privacy.clipping import BEYOND, WITHIN
 
 _REFUSALS = {int(code): f"refused with {code.name}" for code in protocol.Refusal}
 _FLOWERS = {
@@ -35,14 +37,22 @@ class Inbox:
         round_number: int,
         asked: dict[tuple[int, int], int],
         sent: list[Metadata],
+        *,
+        voting: bool = False,
     ) -> None:
         self._mechanism, self._round, self._sent = mechanism, round_number, sent
         self.served: set[int] = set()  # nodes that sent reports
         self.lacking: set[int] = set()  # nodes that lack the fixed weights
         self._asked, self._open = asked, set(asked)
-        self.kept = 0
+        self.kept, self._voting = 0, voting
+        self.votes = self.lead = 0  # on the clip: how many, and how many more within than beyond
         self.received_bytes = 0
         self.dropped: Counter[str] = Counter()  # by cause: whole replies, or invalid reports
+
+    @property
+    def heard(self) -> int:
+        """Users who sent something valid. A private vote takes the place of a report."""
+        return self.kept + self.votes * self._mechanism.private
 
     def reports(self, replies: Iterable[Message]) -> Iterator[ndarray]:
         """The valid rows of each acceptable reply."""
@@ -51,12 +61,14 @@ class Inbox:
             heard.add(node := self._sender(reply))
             if reply.has_error() and reply.error.code == protocol.Refusal.LACKS_WEIGHTS:
                 self.lacking.add(node)
-            matrix = self._unpack(reply)
-            if isinstance(matrix, str):
-                self._drop(reply, matrix, 1, "reply")
+            if isinstance(unpacked := self._unpack(reply), str):
+                self._drop(reply, unpacked, 1, "reply")
                 continue
+            matrix, votes = unpacked
+            self.votes += len(votes)
+            self.lead += int((votes == WITHIN).sum() - (votes == BEYOND).sum())
             self.served.add(node)
-            self.received_bytes += matrix.nbytes
+            self.received_bytes += matrix.nbytes + votes.nbytes
             valid = self._mechanism.valid(matrix)
             if not valid.all():
                 self._drop(reply, "invalid report", int((~valid).sum()), "of the reports")
@@ -81,12 +93,13 @@ class Inbox:
             "Round %d: dropped %d %s from node %d: %s.", self._round, count, what, node, cause
         )
 
-    def _unpack(self, reply: Message) -> ndarray | str:
-        """The reply's matrix, or why it is dropped. No text of the sender's goes into the log."""
+    def _unpack(self, reply: Message) -> tuple[ndarray, ndarray] | str:
+        """The reply's reports and votes, or why it is dropped, in no words of the sender's."""
         if reply.has_error():
             return (_REFUSALS | _FLOWERS).get(reply.error.code, "an error in place of reports")
         receipt = protocol.record(reply.content, protocol.RECEIPT, ConfigRecord)
-        array = protocol.record(reply.content, protocol.REPORTS, ArrayRecord).get(protocol.REPORTS)
+        arrays = protocol.record(reply.content, protocol.REPORTS, ArrayRecord)
+        array = arrays.get(protocol.REPORTS)
         if array is None or type(part := receipt.get("part")) is not int:
             return "malformed reply"
         key = (reply.metadata.src_node_id, part)
@@ -99,10 +112,21 @@ class Inbox:
             return "wrong format version"
         if receipt.get("fingerprint") != self._mechanism.fingerprint:
             return "wrong fingerprint"
-        rows, width = array.shape[0] if array.shape else None, int(self._mechanism.report_bytes)
-        if type(rows) is not int or rows < 0 or not isinstance(array.data, bytes):
-            return "malformed reply"
-        if rows > self._asked[key]:
-            return "more reports than were asked for"
-        matrix = protocol.read_reports(array.data, rows, width)
-        return "wrong length or type" if matrix is None else matrix
+        matrix = _matrix(array, self._asked[key], int(self._mechanism.report_bytes))
+        if isinstance(matrix, str):
+            return matrix
+        if not self._voting:
+            return matrix, np.empty(0, np.uint8)
+        most = self._asked[key] - len(matrix) * self._mechanism.private
+        votes = _matrix(arrays.get(protocol.VOTES), most, 1)
+        return votes if isinstance(votes, str) else (matrix, votes)
+
+
+def _matrix(array: Array | None, most: int, width: int) -> ndarray | str:
+    rows = array.shape[0] if array is not None and array.shape else None
+    if array is None or type(rows) is not int or rows < 0 or not isinstance(array.data, bytes):
+        return "malformed reply"
+    if rows > most:
+        return "more reports than were asked for"
+    matrix = protocol.read_reports(array.data, rows, width)
+    return "wrong length or type" if matrix is None else matrix

@@ -7,14 +7,12 @@ from abc import abstractmethod
 from collections.abc import Iterable, Iterator
 from typing import Any, NamedTuple
 
-import numpy as np
 import torch
-from flwr.app import Array, ArrayRecord, ConfigRecord, Message, MetricRecord, RecordDict
+from flwr.app import ArrayRecord, ConfigRecord, Message, MetricRecord
 from flwr.serverapp import Grid
 from flwr.serverapp.strategy import Result, Strategy
 from numpy import ndarray
 
-from fedsim import protocol
 from fedsim.checks import real, whole
 from fedsim.errors import InputError
 from fedsim.limits import MAX_COHORT
@@ -22,11 +20,15 @@ from fedsim.mechanisms.base import Mechanism
 from fedsim.models import weights
 from fedsim.models.checks import trainable
 from fedsim.privacy.ledger import Ledger
+from fedsim.privacy.sampling import Place, Seeds
+from fedsim.privacy.trust import Terms, Trust
+from fedsim.privacy.trust.base import Tally
+from fedsim.privacy.trust.local import Local
 from fedsim.randomness import derive_int
 from fedsim.strategies.broadcast import Broadcast
-from fedsim.strategies.cohorts import Cohorts, Place
 from fedsim.strategies.inbox import Inbox
 from fedsim.strategies.optimizer import ServerOptimizer
+from fedsim.strategies.requests import make_requests
 from fedsim.strategies.roster import Roster, take_roster
 from fedsim.strategies.state import State
 
@@ -38,6 +40,7 @@ class Round(NamedTuple):
     causes: list[str]  # why replies or reports were dropped
     epochs: float  # done so far
     learning_rate: float
+    clip: float
 
 
 class PrivateStrategy(Strategy):
@@ -68,25 +71,28 @@ class PrivateStrategy(Strategy):
                 "values. Build it with dim=optimizer.dim."
             )
         self.mechanism, self.optimizer = mechanism, optimizer
-        self._size = whole("cohort", cohort, 1, MAX_COHORT)
+        terms = Terms(
+            cohort=whole("cohort", cohort, 1, MAX_COHORT),
+            dropout=real("dropout", dropout, 0, 1),
+            budget=budget,
+        )
         self._clip = real("clip", clip, 1e-30, 1e30)
-        self._seed = secrets.randbits(128) if seed is None else whole("seed", seed, 0)
-        self._dropout = real("dropout", dropout, 0, 1)
-        self._epsilon = mechanism.epsilon if mechanism.private else 0.0
-        self._budget = budget
-        if budget is not None and not mechanism.private:
-            raise InputError(f"{mechanism.name} is not private, and fits no budget. Drop budget.")
-        if budget is not None and not budget >= self._epsilon:
-            raise InputError(
-                f"budget={budget:g} does not cover one report at epsilon={self._epsilon:g}. "
-                "Raise budget, or lower epsilon."
-            )
+        self._seeds = Seeds(secrets.randbits(128) if seed is None else whole("seed", seed, 0))
+        self.rely_on(Local(terms, mechanism))
         self._nodes = whole("nodes", nodes, 1)
         self._timeout = self._patience = real("timeout", timeout, 0.001, 1e9)
         self._rows_per_message = max(1, message_bytes // mechanism.report_bytes)
         self._roster: Roster | None = None
         self._returned: ArrayRecord | None = None
         self._broadcast, self._round = Broadcast(optimizer.model), 0
+
+    def rely_on(self, trust: Trust, private_seed: int | None = None) -> None:
+        """Before the first round, let `trust` set the cohort, dropout and budget.
+
+        `private_seed` fixes its secrets, which then protect nobody.
+        """
+        trust.require_affordable()
+        self._trust, self._seeds = trust, Seeds(self._seeds.public, private_seed)
 
     @abstractmethod
     def _total(self, sums: Iterator[ndarray], round_seed: int) -> ndarray:
@@ -100,11 +106,14 @@ class PrivateStrategy(Strategy):
             return roster
         return self._roster
 
-    def begin(self, roster: Roster, ledger: Ledger, state: State) -> None:
+    def begin(
+        self, roster: Roster, ledger: Ledger, state: State, waiting: ndarray | None = None
+    ) -> None:
         """Go on from `state` with these nodes. ValueError or KeyError if it is another model's."""
         self._roster, self.ledger, self._round = roster, ledger, state.round
-        self._cohorts = Cohorts(roster.users, self._size, self._seed, self._eligible)
-        self._cohorts.go_to(Place(state.epoch, state.position))
+        self._clip = state.clip or self._clip
+        self.sampler = self._trust.sampler(ledger, self._seeds)
+        self.sampler.go_to(Place(state.epoch, state.position), waiting)
         if state.weights:
             if lacking := trainable(self.optimizer.model).keys() - state.weights.keys():
                 raise KeyError(min(lacking))
@@ -116,7 +125,7 @@ class PrivateStrategy(Strategy):
 
     def state(self) -> State:
         """Its tensors are the live ones: save it before the next round."""
-        place = self._cohorts.place
+        place = self.sampler.place
         return State(
             self._round,
             place.epoch,
@@ -125,77 +134,66 @@ class PrivateStrategy(Strategy):
             self._broadcast.digest,
             dict(trainable(self.optimizer.model)),
             self.optimizer.state,
+            self._clip,
         )
-
-    def _eligible(self, users: Any) -> ndarray:
-        return self.ledger.affordable(users, self._epsilon, self._budget)
 
     def spent(self) -> bool:
         """Whether no user has budget left for another report."""
-        return self._budget is not None and not self._eligible(self.ledger.epsilon.argmin())
+        return self._roster is not None and self.sampler.spent()
 
     def ask(self, number: int, config: ConfigRecord, grid: Grid) -> list[Message]:
         """Sample and charge a cohort, and make its requests. They expire with the wait for them."""
-        roster = self.connect(grid)
+        roster, mechanism = self.connect(grid), self.mechanism
         roster.refresh(grid, self._timeout)
-        cohort = self._cohorts.take()
-        # A short cohort's mean is noisier, so it takes a shorter step: each user weighs the same.
-        self._share = len(cohort) / self._cohorts.size
-        if self._dropout:
-            chance = np.random.default_rng(derive_int("dropout", self._seed, number))
-            cohort = cohort[chance.random(len(cohort)) >= self._dropout]
-        self.ledger.charge(cohort, self._epsilon, self.mechanism.delta, number)
-        self._round_seed = derive_int("round", self._seed, number)
-        self._asked, model = len(cohort), self._broadcast
-        self._sent_bytes = len(cohort) * (8 + model.trained_bytes)
+        cohort, charged, self._share = self.sampler.draw(number)
+        epsilon = mechanism.epsilon if mechanism.private else 0.0
+        self.ledger.charge(charged, epsilon, mechanism.delta, number)
+        self._round_seed = derive_int("round", self._seeds.public, number)
         request: dict[str, int | float | str] = {
-            "version": protocol.VERSION,
             "round": number,
             "round-seed": self._round_seed,
             "clip": self._clip,
-            "format": self.mechanism.format,
-            "fingerprint": self.mechanism.fingerprint,
-            "fixed": model.digest,
+            "format": mechanism.format,
+            "fingerprint": mechanism.fingerprint,
         }
-        messages, asked, trained, told = [], {}, model.trained(), set()
-        for part, (seat, first, users) in enumerate(roster.shares(cohort, self._rows_per_message)):
-            node, arrays = roster.nodes[seat], trained
-            if roster.fixed.get(node, "") != model.digest and node not in told:
-                arrays = model.whole()
-                self._sent_bytes += model.fixed_bytes
-                told.add(node)
-            own = {"part": part, "first-user": first, "name": roster.seats[seat].name}
-            content = RecordDict({protocol.MODEL: arrays, protocol.CONFIG: config})
-            content[protocol.USERS] = ArrayRecord({protocol.USERS: Array(users)})
-            content[protocol.REQUEST] = ConfigRecord({**request, **own})  # type: ignore[dict-item]
-            messages.append(
-                Message(content, node, protocol.TRAIN, group_id=str(number), ttl=self._patience)
-            )
-            asked[node, part] = len(users)
-        self._inbox = Inbox(self.mechanism, number, asked, [m.metadata for m in messages])
+        if voting := self._trust.voting_chance(self.sampler.size):
+            request["voting"] = voting
+        messages, asked, self._sent_bytes = make_requests(
+            cohort, roster, self._broadcast, request, config,
+            most=self._rows_per_message, ttl=self._patience,
+        )  # fmt: skip
+        self._asked, sent = len(cohort), [message.metadata for message in messages]
+        self._inbox = Inbox(mechanism, number, asked, sent, voting=bool(voting))
         return messages
 
     def step(self, number: int, replies: Iterable[Message]) -> Round:
-        """Step on the mean of the valid reports. Without any, the model stays as it is."""
-        seed, inbox = self._round_seed, self._inbox
-        sums = (self.mechanism.gather(batch, seed) for batch in inbox.reports(replies))
-        if (first := next(sums, None)) is not None:
-            total = self._total(itertools.chain([first], sums), seed)
-            gradient = torch.from_numpy(total * (self._clip * self._share / inbox.kept))
-            self.optimizer.step(gradient.float(), number)
+        """Step on what the trust model makes of the valid reports, if it makes anything of them."""
+        seed, inbox, trust, clip = self._round_seed, self._inbox, self._trust, self._clip
+        secret = self._seeds.secret(number)
+        batches = trust.deliver(inbox.reports(replies), secret)
+        sums = (self.mechanism.gather(batch, seed) for batch in batches)
+        first = next(sums, None)
+        total = None if first is None else self._total(itertools.chain([first], sums), seed)
+        tally = Tally(total, inbox.kept, self._share, inbox.lead, inbox.votes)
+        gradient, poll = trust.release(tally, clip, secret)
+        if gradient is not None:
+            self.optimizer.step(torch.from_numpy(gradient).float(), number)
+        if poll is not None and (quantile := trust.terms.clip_quantile):
+            self._clip = poll.moved(clip, quantile)
         assert self._roster is not None
         self._roster.fixed |= dict.fromkeys(inbox.served, self._broadcast.digest)
         self._roster.fixed |= dict.fromkeys(inbox.lacking, "")
         self._round = number
         counts = {
             "asked": self._asked,
-            "reports": inbox.kept,
-            "dropped": self._asked - inbox.kept,
+            "reports": inbox.heard,
+            "dropped": self._asked - inbox.heard,
             "rejections": inbox.dropped.total(),
             "bytes_up": inbox.received_bytes,
             "bytes_down": self._sent_bytes,
         }
-        return Round(counts, list(inbox.dropped), self._cohorts.epochs, self.optimizer.rate(number))
+        rate = self.optimizer.rate(number)
+        return Round(counts, list(inbox.dropped), self.sampler.epochs, rate, clip)
 
     def start(
         self,
@@ -235,4 +233,4 @@ class PrivateStrategy(Strategy):
         return None
 
     def summary(self) -> None:
-        log.info("%s with %d users a round", self.mechanism.name, self._size)
+        log.info("%s with %d users a round", self.mechanism.name, self._trust.terms.cohort)

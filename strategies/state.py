@@ -18,3 +18,4 @@ class State:
     fixed: str | None = None  # the digest of the fixed weights
     weights: dict[str, Tensor] = field(default_factory=dict)
     optimizer: dict[str, Tensor] = field(default_factory=dict)
+    clip: float | None = None  # of the next round

@@ -1,11 +1,15 @@
-"""`fedsim audit`: a statistical test of a mechanism's privacy claim."""
+"""`fedsim audit`: a statistical test of the privacy claim of a report, or of a central round."""
 
+from collections.abc import Callable
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
 from fedsim.checks import whole
 from fedsim.errors import FedsimError
-from fedsim.experiments.building import build_mechanism
+from fedsim.experiments.building import build_trust, terms_of
 from fedsim.experiments.comparison.audit_plot import plot_audit
 from fedsim.experiments.console import Progress, print_summary
 from fedsim.experiments.launching.app import launch
@@ -13,8 +17,12 @@ from fedsim.experiments.launching.composing import instantiate
 from fedsim.experiments.runs import results
 from fedsim.experiments.runs.job import Job, execute
 from fedsim.experiments.settings import AuditConfig
-from fedsim.limits import MAX_DIM
-from fedsim.privacy.audit import Audit, audit
+from fedsim.limits import MAX_DIM, require_memory
+from fedsim.privacy.audit import Audit, audit, audit_scores, check_request
+from fedsim.privacy.trust import Trust
+
+_MOST_USERS = 1000
+_OF_TRUST = ("trust", "adjacency", "sampling", "noise_multiplier", "noise_cohort")
 
 
 def main(arguments: list[str]) -> int:
@@ -24,11 +32,19 @@ def main(arguments: list[str]) -> int:
 def work(job: Job) -> None:
     result = execute(job, lambda: run(job.config, job.folder or Path()))
     if result["violated"]:
-        raise FedsimError("The audit contradicts the mechanism's claim. Do not rely on it.")
+        raise FedsimError("The audit contradicts the claim. Do not rely on it.")
 
 
 def run(config: AuditConfig, folder: Path) -> dict[str, Any]:
-    mechanism = build_mechanism(config, whole("dim", config.dim, 1, MAX_DIM), instantiate)
+    dim = whole("dim", config.dim, 1, MAX_DIM)
+    users = min(dim, _MOST_USERS)
+    cohort = users if config.cohort is None else whole("cohort", config.cohort, 1, users)
+    users = users if config.sampling == "poisson" else cohort
+    terms = terms_of(config, users=users, cohort=cohort, rounds=1)
+    trust, _ = build_trust(config, terms, dim, instantiate)
+    mechanism = trust.mechanism
+    # Where the noise is not the users' own, only a whole round has any.
+    whole_round = not mechanism.private and trust.trusted is not None
     results.warn_if_long(results.predicted_seconds(mechanism, 3 * config.samples), "samples")
     with Progress("percent", 100) as progress:
         done = 0
@@ -39,17 +55,23 @@ def run(config: AuditConfig, folder: Path) -> dict[str, Any]:
             for _ in range(100 * before // config.samples, 100 * done // config.samples):
                 progress.advance()
 
-        found = audit(
-            mechanism,
-            samples=config.samples,
-            confidence=config.confidence,
-            seed=config.seed,
-            progress=advance,
-        )
+        if whole_round:
+            found = _audit_rounds(trust, config, advance)
+        else:
+            found = audit(
+                mechanism,
+                samples=config.samples,
+                confidence=config.confidence,
+                seed=config.seed,
+                progress=advance,
+            )
 
+    claimed = trust.guarantee(1)
     result = {
         **results.describe(mechanism),
         "private_noise": results.noise_source(config.seed),
+        **{key: claimed[key] for key in _OF_TRUST},
+        "epsilon_claimed": found.epsilon_claimed,
         "epsilon_lower": found.epsilon_lower,
         "epsilon_ceiling": found.epsilon_ceiling,
         "violated": found.violated,
@@ -68,13 +90,18 @@ def run(config: AuditConfig, folder: Path) -> dict[str, Any]:
 
     size = f"dim = {mechanism.dim:,}"
     size += f", projected to k = {result['k']:,}" if result["k"] else ", no projection"
+    what = "releases" if whole_round else "reports"
+    if whole_round:
+        size += f", in whole rounds of {cohort:,} users"
+    elif trust.trusted:
+        size += f", for single reports, as {trust.trusted} gets them"
     print_summary(
         {
             "Mechanism": results.headline(result),
             "Audited at": f"{size}; other sizes are not tested (keys dim and k)",
             "Best test": f"{found.test.score} (inputs: {found.test.pair}; "
             f"best of {len(found.candidates)} pairs)",
-            "Held out": f"it flags {found.hits:,} of {found.trials:,} reports of one input, and "
+            "Held out": f"it flags {found.hits:,} of {found.trials:,} {what} of one input, and "
             f"{found.false_hits:,} of the other",
             "Lower bound": bound + (f", allowing for δ = {found.delta:g}" if found.delta else ""),
             "Verdict": _verdict(found),
@@ -82,6 +109,32 @@ def run(config: AuditConfig, folder: Path) -> dict[str, Any]:
         }
     )
     return result
+
+
+def _audit_rounds(trust: Trust, config: AuditConfig, advance: Callable[[int], None]) -> Audit:
+    from fedsim.experiments.training.canaries import neighbours
+
+    samples, users = config.samples, trust.terms.users
+    check_request(samples, config.confidence, config.seed)
+    size = 250 * samples + 32 * users * trust.mechanism.dim
+    require_memory(size, "This audit", "Lower samples or dim.")
+    # The same noise, without the cap that would allow one round only.
+    noise = trust.guarantee(1)["noise_multiplier"]
+    uncapped = replace(trust.terms, total_epsilon=None, noise_multiplier=noise)
+    pair, *sides = neighbours(type(trust)(uncapped, trust.mechanism), config.seed)
+    scores = np.empty((2, samples))
+    for start in range(0, samples, users):
+        count = min(users, samples - start)
+        scores[:, start : start + count] = [side.scores()[:count] for side in sides]
+        advance(count)
+    return audit_scores(
+        pair,
+        "the model's step along the user's update",
+        scores,
+        epsilon=trust.total(1),
+        delta=config.delta,
+        confidence=config.confidence,
+    )
 
 
 def _verdict(found: Audit) -> str:

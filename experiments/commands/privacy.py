@@ -2,32 +2,32 @@
 
 import math
 from dataclasses import replace
-from decimal import ROUND_CEILING, ROUND_FLOOR, Context
+from decimal import ROUND_CEILING, ROUND_FLOOR
 from pathlib import Path
 from typing import Any
 
 from fedsim.checks import positive, probability, whole
-from fedsim.experiments.building import build_mechanism
+from fedsim.errors import InputError
+from fedsim.experiments.building import build_trust, terms_of
 from fedsim.experiments.console import print_summary
 from fedsim.experiments.launching.app import launch
 from fedsim.experiments.launching.composing import instantiate
 from fedsim.experiments.runs import results
 from fedsim.experiments.runs.job import Job, execute
+from fedsim.experiments.runs.results import rounded
 from fedsim.experiments.settings import PrivacyConfig
-from fedsim.limits import MAX_COHORT, MAX_DIM
+from fedsim.limits import MAX_COHORT, MAX_DIM, MAX_USERS
 from fedsim.mechanisms.base import MAX_EPSILON, MIN_EPSILON, Mechanism
 from fedsim.mechanisms.compressed import CompressedPrivUnitG
 from fedsim.privacy import composition
 from fedsim.privacy.shuffle import shuffled_epsilon
+from fedsim.privacy.trust import Trust
 
 _NO_GAIN = 0.99  # A bound above this share of the local ε is no gain worth the name.
-_GUARANTEES = (
-    "epsilon_total",
-    "delta_total",
-    "epsilon_total_at_delta",
-    "epsilon_shuffled",
-    "epsilon_for_budget",
-    "epsilon_for_budget_at_delta",
+_WHAT_IFS = ("epsilon_shuffled", "epsilon_for_budget", "epsilon_for_budget_at_delta")
+_NOT_COVERED = (
+    "A seeded run: whoever knows the seed can remove the noise. Use seed=null.\n"
+    "Nor tuning, the test set, timing or floating point: see docs/privacy.md."
 )
 
 
@@ -45,41 +45,55 @@ def run(config: PrivacyConfig, folder: Path) -> dict[str, Any]:
     probability("delta", config.delta)
     if config.budget is not None:
         positive("budget", config.budget)
-    dim = whole("dim", config.dim, 1, MAX_DIM)
-    mechanism = build_mechanism(replace(config, max_cost=math.inf), dim, instantiate)
+    if config.rounds is not None:
+        whole("rounds", config.rounds, 1)
+    dim, users = whole("dim", config.dim, 1, MAX_DIM), whole("users", config.users, 1, MAX_USERS)
+    sizes = {"cohort": config.cohort, "epochs": config.epochs, "rounds": config.rounds}
+    terms = terms_of(config, users=users, **sizes)
+    trust, _ = build_trust(replace(config, max_cost=math.inf), terms, dim, instantiate)
+    mechanism = trust.mechanism
+    if trust.trusted and config.budget is not None:
+        raise InputError(f"Under trust={terms.trust}, give the budget as total_epsilon.")
 
     result = {
         **results.describe(mechanism),
         "private_noise": results.noise_source(config.seed),
-        "epochs": config.epochs,
+        "users": users,
+        "epochs": terms.planned_epochs,
+        "rounds": terms.planned_rounds,
         "cohort": config.cohort,
         "delta": config.delta,
         "budget": config.budget,
-        **dict.fromkeys(_GUARANTEES),
+        **trust.guarantee(trust.planned),
+        **dict.fromkeys(_WHAT_IFS),
     }
     lines = {"Mechanism": results.headline(result)}
-    if mechanism.private:
-        result |= _guarantees(mechanism, config)
-        lines |= _wording(result, mechanism)
-    else:
+    if result["epsilon_total"] is None:
         lines["Guarantee"] = "None. This control adds no noise: the server sees each update."
+    elif trust.trusted:
+        lines |= _trusting(result, trust, trust.trusted) | {"Not covered": _NOT_COVERED}
+    else:
+        result["delta_total"] = min(1.0, result["delta_total"])
+        result |= _what_ifs(mechanism, config, trust.planned)
+        lines |= _wording(result, mechanism) | {"Not covered": _NOT_COVERED}
+    indent = "\n" + " " * (max(map(len, lines)) + 2)
+    lines = {label: text.replace("\n", indent) for label, text in lines.items()}
     print_summary({**lines, "Folder": str(folder)})
     return result
 
 
-def _guarantees(mechanism: Mechanism, config: PrivacyConfig) -> dict[str, float | None]:
-    epsilon, reports, delta = mechanism.epsilon, config.epochs, config.delta
-    found = {
-        "epsilon_total": reports * epsilon,
-        "delta_total": min(1.0, reports * mechanism.delta),
-        "epsilon_total_at_delta": composition.epsilon_at_delta(
-            epsilon=epsilon,
-            reports=reports,
-            delta=delta,
-            noise_multiplier=mechanism.noise_multiplier,
-            report_delta=mechanism.delta,
-        ),
+def _trusting(result: dict[str, Any], trust: Trust, trusted: str) -> dict[str, str]:
+    return {
+        "Run": f"{result['rounds']:,} rounds of {trust.terms.size:,} out of {result['users']:,} "
+        f"users, which count as {trust.planned:,} {trust.unit}{'s' * (trust.planned != 1)}",
+        "Noise": trust.setting(),
+        **results.trusted_total(result, trusted),
     }
+
+
+def _what_ifs(mechanism: Mechanism, config: PrivacyConfig, reports: int) -> dict[str, float | None]:
+    epsilon, delta = mechanism.epsilon, config.delta
+    found: dict[str, float | None] = {}
     if mechanism.delta == 0:
         found["epsilon_shuffled"] = shuffled_epsilon(
             epsilon=epsilon, cohort=config.cohort, delta=delta
@@ -101,7 +115,7 @@ def _guarantees(mechanism: Mechanism, config: PrivacyConfig) -> dict[str, float 
 def _wording(result: dict[str, Any], mechanism: Mechanism) -> dict[str, str]:
     epsilon, delta, epochs = mechanism.epsilon, result["delta"], result["epochs"]
     reports = f"{epochs:,} report{'s' * (epochs != 1)}"
-    odds = f"{_rounded(math.exp(epsilon), ROUND_CEILING)} times likelier"
+    odds = f"{rounded(math.exp(epsilon), ROUND_CEILING)} times likelier"
     slack = f", give or take a probability of {mechanism.delta:g}" if mechanism.delta else ""
     lines = {
         "Per report": f"ε = {epsilon:g}, δ = {mechanism.delta:g}, against anyone, the server too.\n"
@@ -117,11 +131,12 @@ def _wording(result: dict[str, Any], mechanism: Mechanism) -> dict[str, str]:
     ) + (
         f"No finite ε holds at δ = {delta:g}: the reports' own δ add up to more."
         if total is None
-        else f"ε = {_rounded(total, ROUND_CEILING)} at δ = {delta:g}, by tight composition, with "
+        else f"ε = {rounded(total, ROUND_CEILING)} at δ = {delta:g}, by tight composition, with "
         "no amplification by sampling."
     )
     lines["If shuffled"] = (
-        f"{_shuffling(result)}\nfedsim itself has no shuffler: its server can see who sent what."
+        f"{_shuffling(result)}\nThis setting has no shuffler: trust=shuffle simulates one, "
+        "over all the users of an epoch."
     )
     if result["budget"] is not None:
         lines["For the budget"] = (
@@ -131,12 +146,7 @@ def _wording(result: dict[str, Any], mechanism: Mechanism) -> dict[str, str]:
             f"{_setting(result['epsilon_for_budget_at_delta'])} by tight composition at "
             f"δ = {delta:g}."
         )
-    lines["Not covered"] = (
-        "A seeded run: whoever knows the seed can remove the noise. Use seed=null.\n"
-        "Nor tuning, the test set, timing or floating point: see docs/privacy.md."
-    )
-    indent = "\n" + " " * (max(map(len, lines)) + 2)
-    return {label: text.replace("\n", indent) for label, text in lines.items()}
+    return lines
 
 
 def _shuffling(result: dict[str, Any]) -> str:
@@ -149,7 +159,7 @@ def _shuffling(result: dict[str, Any]) -> str:
             f"δ = {result['delta']:g}.\nIt needs δ above 0, and far more users than e^ε."
         )
     return (
-        f"Central ε = {_rounded(central, ROUND_CEILING)} at δ = {result['delta']:g} for one round, "
+        f"Central ε = {rounded(central, ROUND_CEILING)} at δ = {result['delta']:g} for one round, "
         f"if a trusted shuffler hides who sent what\namong at least {cohort:,} honest reports."
     )
 
@@ -157,9 +167,4 @@ def _shuffling(result: dict[str, Any]) -> str:
 def _setting(epsilon: float | None) -> str:
     if epsilon is None or epsilon < MIN_EPSILON:
         return f"no epsilon that fedsim accepts ({MIN_EPSILON:g} or more)"
-    return f"epsilon={_rounded(min(epsilon, MAX_EPSILON), ROUND_FLOOR)}"
-
-
-def _rounded(value: float, towards: str) -> str:
-    """Five digits, rounded in the direction that promises less."""
-    return f"{float(Context(prec=5, rounding=towards).create_decimal(f'{value:.11g}')):.10g}"
+    return f"epsilon={rounded(min(epsilon, MAX_EPSILON), ROUND_FLOOR)}"

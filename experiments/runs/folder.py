@@ -24,7 +24,17 @@ MOVABLE = ("data.root", "data.path", "data.test", "device", "nodes", "engine", "
 _INPUTS = ("input", "init", "data.path", "data.test")
 GIVEN = ".given.json"
 # What runs did before these keys existed.
-_ONCE_IMPLIED = {"task.name": "classification", "encoder": None, "local.prox": 0}
+_ONCE_IMPLIED = {
+    "task.name": "classification",
+    "encoder": None,
+    "local.prox": 0,
+    "trust": "local",
+    "total_epsilon": None,
+    "noise_multiplier": None,
+    "noise_cohort": None,
+    "adjacency": "replace",
+    "sampling": "epochs",
+}
 
 
 def read_json(path: Path) -> dict[str, Any]:

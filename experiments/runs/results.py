@@ -1,6 +1,7 @@
 """What every command records of its mechanism, and how it words that."""
 
 import logging
+from decimal import ROUND_CEILING, Context
 from typing import Any
 
 from fedsim.kernels import threads
@@ -57,7 +58,10 @@ def headline(described: dict[str, Any]) -> str:
     epsilon, delta = described["epsilon_per_report"], described["delta_per_report"]
     parts = [described["mechanism"]]
     parts += [f"k = {described['k']}"] if described["k"] else []
-    parts += ["not private"] if epsilon is None else [f"ε = {epsilon:g} per report"]
+    if multiplier := described.get("noise_multiplier"):
+        parts += [f"with the server's noise, multiplier {multiplier:.6g}"]
+    else:
+        parts += ["not private"] if epsilon is None else [f"ε = {epsilon:g} per report"]
     parts += [f"δ = {delta:g}"] if delta else []
     parts += ["by the shortcut: no real report was made"] if described["shortcut"] else []
     return ", ".join(parts)
@@ -67,3 +71,27 @@ def shown(metric: str, value: float | None) -> str:
     if value is None:
         return "undefined"
     return f"{value:.2%}" if metric == "accuracy" else f"{value:,.5g}"
+
+
+def trusted_total(result: dict[str, Any], trusted: str) -> dict[str, str]:
+    """The lines on a guarantee that rests on the `trusted` party."""
+    neighbours = result["adjacency"].replace("_", " or ")
+    lines = {
+        "ε in total per user": f"{rounded(result['epsilon_total'], ROUND_CEILING)} at δ = "
+        f"{result['delta']:g} ({neighbours} one user), if {trusted} is trusted"
+    }
+    if (unshuffled := result["epsilon_total_local"]) is not None:
+        lines["  if it is not"] = rounded(unshuffled, ROUND_CEILING)
+    if (real := result["epsilon_total_simulated"]) is not None:
+        lines["Shortcut"] = (
+            f"that ε is for cohorts of noise_cohort={result['noise_cohort']:,}; the noise that "
+            f"was added gives these users only ε = {rounded(real, ROUND_CEILING)}"
+        )
+    if result["server_only"]:
+        lines["Keep secret"] = "the counts of reports and the times, here and in metrics.csv"
+    return lines
+
+
+def rounded(value: float, towards: str) -> str:
+    """Five digits, rounded in the direction that promises less."""
+    return f"{float(Context(prec=5, rounding=towards).create_decimal(f'{value:.11g}')):.10g}"

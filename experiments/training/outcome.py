@@ -12,7 +12,6 @@ from fedsim.experiments.training.plan import Plan
 from fedsim.experiments.training.problem import Problem
 from fedsim.experiments.training.server import Federation, Server
 from fedsim.models import blueprint, hf, weights
-from fedsim.privacy.composition import epsilon_at_delta
 from fedsim.tasks import TASKS
 
 _COUNTED = ("reports", "dropped", "bytes_up", "bytes_down")
@@ -22,27 +21,18 @@ def summarise(
     plan: Plan, problem: Problem, federation: Federation, server: Server
 ) -> dict[str, Any]:
     config, mechanism, metrics = plan.config, plan.mechanism, server.metrics
-    seconds, most = metrics.column("seconds"), int(server.ledger.reports.max())
-    totals: dict[str, Any] = {
-        "epsilon_total": most * mechanism.epsilon,
-        "delta_total": most * mechanism.delta,
-        "epsilon_total_at_delta": epsilon_at_delta(
-            epsilon=mechanism.epsilon,
-            reports=most,
-            delta=config.delta,
-            noise_multiplier=mechanism.noise_multiplier,
-            report_delta=mechanism.delta,
-        ),
-    }
+    seconds, clips = metrics.column("seconds"), metrics.column("clip")
+    adaptive = plan.trust.terms.clip_quantile is not None
     result = {
         **results.describe(mechanism),
         "private_noise": "seeded" if server.repeatable else "system",
         "rounds": len(metrics.rows),
         "seconds_per_round": statistics.median(seconds) if seconds else None,
-        **(totals if mechanism.private else dict.fromkeys(totals)),
+        **plan.trust.guarantee(server.exposure),
         "delta": config.delta,
         "users": federation.roster.users,
-        "most_reports_per_user": most,
+        "clip": clips[-1] if adaptive and clips else config.clip,
+        "adaptive_clip": adaptive,
         **{name: int(sum(metrics.column(name))) for name in _COUNTED},
         "gradients": federation.gradients,
         **problem.preparation.notes,

@@ -1,4 +1,4 @@
-"""From the settings and the size of the federation to a mechanism and a number of rounds."""
+"""From the settings and the size of the federation to a trust model and its rounds."""
 
 import logging
 import math
@@ -8,14 +8,16 @@ from torch import nn
 
 from fedsim.checks import one_of, real, whole
 from fedsim.clients import LocalTraining
-from fedsim.experiments.building import build_mechanism
+from fedsim.data.schema import Schema
+from fedsim.experiments.building import build_trust, terms_of
 from fedsim.experiments.settings import PartitionConfig, TrainConfig
 from fedsim.experiments.training.given import Given
 from fedsim.experiments.training.problem import Problem, checked_device
 from fedsim.limits import MAX_COHORT
 from fedsim.mechanisms.base import MAX_EPSILON, MIN_EPSILON, Mechanism
 from fedsim.models.checks import dimension
-from fedsim.privacy.ledger import SLACK
+from fedsim.privacy.clipping import FIRST_CLIP
+from fedsim.privacy.trust import Terms, Trust
 from fedsim.strategies import ServerOptimizer
 
 AUTO = "auto"
@@ -27,9 +29,13 @@ def check_early(config: TrainConfig) -> None:
     """What can be refused before data is downloaded or features are computed."""
     whole("epochs", config.epochs, 1, 10**5)
     whole("nodes", config.nodes, 1, 10**4)
-    real("epsilon", config.epsilon, MIN_EPSILON, MAX_EPSILON)
+    if config.epsilon is not None:
+        real("epsilon", config.epsilon, MIN_EPSILON, MAX_EPSILON)
     real("delta", config.delta, 0, 0.5)
-    real("clip", config.clip, 1e-30, 1e30)
+    if config.clip != AUTO:
+        real("clip (unless auto)", config.clip, 1e-30, 1e30)
+        if config.clip_quantile != TrainConfig.clip_quantile:
+            log.warning("clip_quantile has no effect without clip=auto.")
     real("dropout", config.dropout, 0, 1)
     real("data.validation", config.data.validation, 0, 0.99)
     real("engine.timeout", config.engine.timeout, 0.001, 1e9)
@@ -47,49 +53,92 @@ def check_early(config: TrainConfig) -> None:
     ServerOptimizer(nn.LayerNorm(1), **asdict(optimizer), rounds=1)
     LocalTraining(**asdict(config.local))
     checked_device(config.device)
+    run_terms(config)
+
+
+def run_terms(config: TrainConfig, users: int = 1, *, deployed: bool = False) -> Terms:
+    return terms_of(
+        config,
+        budget=config.budget,
+        dropout=config.dropout,
+        clip_quantile=config.clip_quantile if config.clip == AUTO else None,
+        deployed=deployed,
+        users=users,
+        cohort=1 if config.cohort == AUTO else config.cohort,
+        epochs=config.epochs,
+        rounds=config.rounds,
+    )
 
 
 @dataclass(frozen=True)
 class Plan:
-    """`config` has a number wherever the settings said auto. `rounds` is what the run expects."""
+    """`config` has a number wherever the settings said auto: for `clip`, the first one.
+
+    `sending` is the config from which nodes build the mechanism.
+    """
 
     config: TrainConfig
-    mechanism: Mechanism
-    rounds: int
+    trust: Trust
+    sending: TrainConfig
+
+    @property
+    def mechanism(self) -> Mechanism:
+        return self.trust.mechanism
+
+    @property
+    def rounds(self) -> int:
+        """What the run expects."""
+        return self.trust.rounds
 
 
 def make_plan(config: TrainConfig, given: Given, problem: Problem, users: int) -> Plan:
-    mechanism = build_mechanism(config, dimension(problem.model), given.instantiate)
-    if config.budget is not None and not mechanism.private:
-        log.warning("%s is not private, and runs without the budget.", mechanism.name)
-        config = replace(config, budget=None)
-    config = _without_auto(config, mechanism, users, problem)
-    epochs = config.epochs
-    if config.budget is not None and config.dropout < 1:
-        affordable = int(min(epochs, config.budget / mechanism.epsilon * SLACK))
-        epochs = max(1, min(epochs, math.ceil(affordable / (1 - config.dropout))))
-    rounds = epochs * math.ceil(users / config.cohort)
-    return Plan(config, mechanism, min(rounds, config.rounds or rounds))
+    dim, schema = dimension(problem.model), problem.dataset.schema
+
+    def planned(config: TrainConfig) -> Plan:
+        return Plan(config, *build_trust(config, run_terms(config, users), dim, given.instantiate))
+
+    automatic = AUTO in (config.cohort, config.optimizer.lr)
+    if config.cohort == AUTO:  # first, since the noise may depend on it
+        config = replace(config, cohort=_recipe(schema, users, dim, None)["cohort"])
+    plan = planned(config)
+    if config.budget is not None and plan.trust.total(1) is None:
+        log.warning("%s is not private, and runs without the budget.", plan.mechanism.name)
+        plan = planned(config := replace(config, budget=None))
+    if config.optimizer.lr == AUTO:
+        rate = _recipe(schema, users, dim, plan.trust)["lr"]
+        config = replace(config, optimizer=replace(config.optimizer, lr=rate))
+    if automatic:
+        lr = config.optimizer.lr
+        log.info("From the sizes and the noise: cohort=%d, optimizer.lr=%.3g.", config.cohort, lr)
+    _announce(plan, config)
+    clip = FIRST_CLIP if config.clip == AUTO else config.clip
+    return replace(plan, config=replace(config, clip=clip))
 
 
-def _without_auto(
-    config: TrainConfig, mechanism: Mechanism, users: int, problem: Problem
-) -> TrainConfig:
-    if AUTO not in (config.cohort, config.optimizer.lr):
-        return config
+def _recipe(schema: Schema, users: int, dim: int, trust: Trust | None) -> dict[str, float]:
+    """Without a `trust`, only the cohort is of use: it rests on the number of users alone."""
     from fedsim.models.recipe import head_settings
 
-    chosen = head_settings(
-        epsilon=mechanism.epsilon,
-        noise=mechanism.error,
+    private = trust is not None and trust.mechanism.private
+    return head_settings(
+        epsilon=trust.mechanism.epsilon if trust and private else math.inf,
+        noise=trust.added_error if trust else 0.0,
         users=users,
-        dim=mechanism.dim,
-        outputs=problem.dataset.schema.outputs,
-        epochs=config.epochs,
-        cohort=None if config.cohort == AUTO else config.cohort,
-        regression=bool(problem.dataset.schema.scale),
+        dim=dim,
+        outputs=schema.outputs,
+        epochs=trust.terms.planned_epochs if trust else 1,
+        cohort=trust.terms.cohort if trust else None,
+        regression=bool(schema.scale),
     )
-    cohort = chosen["cohort"] if config.cohort == AUTO else config.cohort
-    lr = chosen["lr"] if config.optimizer.lr == AUTO else config.optimizer.lr
-    log.info("From the sizes and the noise: cohort=%d, optimizer.lr=%.3g.", cohort, lr)
-    return replace(config, cohort=cohort, optimizer=replace(config.optimizer, lr=lr))
+
+
+def _announce(plan: Plan, asked: TrainConfig) -> None:
+    trust, terms = plan.trust, plan.trust.terms
+    if plan.sending.mechanism.get("name") != (name := asked.mechanism.get("name")):
+        log.info(
+            "Under trust=%s users send clipped updates, and %s is not used.", terms.trust, name
+        )
+    exposure = int(min(trust.planned, trust.limit))
+    total = trust.running_total(exposure)
+    words = "" if total is None else f" In total ε = {total:.4g} per user."
+    log.info("Plan: trust=%s, %d rounds, %s.%s", terms.trust, plan.rounds, trust.setting(), words)

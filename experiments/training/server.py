@@ -12,7 +12,7 @@ from flwr.serverapp import Grid
 from torch import nn
 
 from fedsim.errors import FedsimError, InputError
-from fedsim.experiments.runs import checkpoint, results
+from fedsim.experiments.runs import checkpoint, results, shuffler
 from fedsim.experiments.runs.checkpoint import Checkpoint
 from fedsim.experiments.runs.metrics import Metrics, Row
 from fedsim.experiments.training.objective import checked_metrics
@@ -65,14 +65,12 @@ class Server:
         self._strategy = strategy_for(
             plan.mechanism,
             self._optimizer,
-            cohort=config.cohort,
             clip=config.clip,
             seed=start.public_seed,
-            dropout=config.dropout,
-            budget=config.budget,
             timeout=config.engine.timeout,
             message_bytes=federation.message_bytes,
         )
+        self._strategy.rely_on(plan.trust, config.seed if self.repeatable else None)
         self._scores: Row | None = None  # of the model as it is now
         self.metrics = Metrics(None, 0)
         if isinstance(problem.task, OwnTask):
@@ -103,8 +101,9 @@ class Server:
             raise _forgetful(path, state.round)
         if self._federation.deployed and self.ledger.charges:
             roster = roster.as_before(state.seats)
+        waiting = folder and shuffler.read(folder, self.ledger)
         try:
-            self._strategy.begin(roster, self.ledger, state)
+            self._strategy.begin(roster, self.ledger, state, waiting)
         except (KeyError, RuntimeError, ValueError) as error:
             raise InputError(
                 f"The checkpoint in {folder} does not fit the model ({error}). Restore the model "
@@ -125,13 +124,19 @@ class Server:
             if self._federation.deployed or self._scores is not None:
                 self.save()
             yield row
-        if self._strategy.spent():
+        if self._strategy.spent() and (self._config.budget is not None or not self._complete()):
             log.info("No user has budget left for another report.")
 
-    def _finished(self) -> bool:
+    def _complete(self) -> bool:
         done, most = self._strategy.state(), self._config.rounds
-        over = done.epoch >= self._config.epochs or (most is not None and done.round >= most)
-        return over or self._strategy.spent()
+        return done.epoch >= self._config.epochs or (most is not None and done.round >= most)
+
+    def _finished(self) -> bool:
+        return self._complete() or self._strategy.spent()
+
+    @property
+    def exposure(self) -> int:
+        return self._strategy.sampler.exposure
 
     def _round(self) -> Row:
         strategy, grid, number = self._strategy, self._federation.grid, len(self.metrics.rows) + 1
@@ -145,8 +150,10 @@ class Server:
             "epoch": done.epochs,
             "seconds": round(time.perf_counter() - start, 6),
             "learning_rate": done.learning_rate,
-            "epsilon_total": self.ledger.epsilon.max() if self._plan.mechanism.private else None,
+            "epsilon_total": self._plan.trust.running_total(self.exposure),
         }
+        if self._plan.trust.terms.clip_quantile is not None:
+            row["clip"] = done.clip
         if (described := results.describe(self._plan.mechanism))["shortcut"]:
             row.update(seconds=None, bytes_up=row["reports"] * described["report_bytes"])
         if done.epochs.is_integer() or self._finished():
@@ -189,6 +196,8 @@ class Server:
             self.metrics.sync()
             now = replace(self._start, state=self._strategy.state())
             checkpoint.save(self._folder, now)
+            waiting = None if self._finished() else self._strategy.sampler.waiting()
+            shuffler.save(self._folder, self.ledger, waiting)
 
 
 def _forgetful(path: Path | None, rounds: int) -> InputError:

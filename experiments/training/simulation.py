@@ -15,32 +15,38 @@ from fedsim import data
 from fedsim.checks import real
 from fedsim.clients import LocalTrainer, LocalTraining, PrivateClient, client_app
 from fedsim.errors import InputError
+from fedsim.experiments.building import build_mechanism
 from fedsim.experiments.engines.local import LocalGrid
 from fedsim.experiments.settings import TrainConfig
 from fedsim.experiments.training.given import Given
 from fedsim.experiments.training.plan import Plan, make_plan
 from fedsim.experiments.training.problem import Problem, load_problem
 from fedsim.experiments.training.server import Federation
+from fedsim.mechanisms.base import Mechanism
 from fedsim.models import weights
+from fedsim.models.checks import dimension
 from fedsim.strategies.roster import take_roster
 
 # Small enough that the allocator reuses a reply's memory and does not map it afresh.
 MESSAGE_BYTES = 2**24
 
 
-def _everyone(
-    config: TrainConfig, given: Given, problem: Problem, seed: int
-) -> tuple[Plan, PrivateClient]:
-    dataset, scheme = problem.dataset, config.partition
-    users = data.partition(
-        dataset,
+def _users(config: TrainConfig, problem: Problem, seed: int) -> data.Partition:
+    scheme = config.partition
+    return data.partition(
+        problem.dataset,
         users=config.users,
         scheme=scheme.name,
         alpha=scheme.alpha,
         shards=scheme.shards,
         seed=seed,
     )
-    plan = make_plan(config, given, problem, users.users)
+
+
+def _everyone(
+    config: TrainConfig, problem: Problem, users: data.Partition, mechanism: Mechanism
+) -> PrivateClient:
+    dataset = problem.dataset
     # Elsewhere than on the CPU the trainer would move the model from under the server.
     model = problem.model if config.device == "cpu" else weights.twin(problem.model)
     trainer = LocalTrainer(
@@ -53,7 +59,7 @@ def _everyone(
         task=problem.task,
         unusable=dataset.unusable,
     )
-    return plan, PrivateClient(trainer, plan.mechanism, config.seed)
+    return PrivateClient(trainer, mechanism, config.seed)
 
 
 def hosting(everyone: Callable[[], PrivateClient]) -> ClientApp:
@@ -95,7 +101,10 @@ class _Recipe:
             if not isinstance(problem := ray.get(self.parcel), Problem):
                 fixed, problem = problem, load_problem(self.config, self.given, self.seed)
                 weights.assign(problem.model, fixed)
-            _built[self.key] = _everyone(self.config, self.given, problem, self.seed)[1]
+            config, dim = self.config, dimension(problem.model)
+            mechanism = build_mechanism(config, dim, self.given.instantiate)
+            users = _users(config, problem, self.seed)
+            _built[self.key] = _everyone(config, problem, users, mechanism)
         return _built[self.key]
 
 
@@ -125,10 +134,12 @@ def _on_ray(config: TrainConfig, given: Given, problem: Problem, seed: int) -> I
 def simulated(
     config: TrainConfig, given: Given, problem: Problem, seed: int
 ) -> Iterator[tuple[Plan, Federation]]:
-    plan, client = _everyone(config, given, problem, seed)
+    users = _users(config, problem, seed)
+    plan = make_plan(config, given, problem, users.users)
+    client = _everyone(config, problem, users, plan.mechanism)
     with ExitStack() as stack:
         if config.engine.name == "ray":
-            grid = stack.enter_context(_on_ray(config, given, problem, seed))
+            grid = stack.enter_context(_on_ray(plan.sending, given, problem, seed))
         else:
             grid = LocalGrid(hosting(lambda: client), config.nodes)
         roster = take_roster(grid, config.nodes, config.engine.timeout)

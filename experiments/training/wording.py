@@ -5,6 +5,7 @@ from typing import Any
 from fedsim.experiments.console import print_summary
 from fedsim.experiments.runs import results
 from fedsim.experiments.runs.job import Job
+from fedsim.privacy.trust import TRUSTS
 
 _TITLES = {
     "accuracy": "Accuracy",
@@ -23,6 +24,8 @@ def print_result(result: dict[str, Any], job: Job) -> None:
     if result["seconds_per_round"] is not None:
         lines["Rounds"] += f", {1e3 * result['seconds_per_round']:,.0f} ms each"
     lines["Bytes per report"] = f"{result['report_bytes']:,}"
+    if result["adaptive_clip"]:
+        lines["Clip"] = f"adaptive, {result['clip']:.3g} in the last round"
     print_summary({**lines, **_guarantee(result), "Folder": str(job.folder)})
 
 
@@ -39,6 +42,9 @@ def _scores(result: dict[str, Any], data: Any) -> dict[str, str]:
 def _guarantee(result: dict[str, Any]) -> dict[str, str]:
     if result["epsilon_total"] is None:
         return {}
+    noise = {"Noise": results.NOISE[result["private_noise"]]}
+    if trusted := TRUSTS[result["trust"]].trusted:
+        return results.trusted_total(result, trusted) | noise
     most, each = result["most_reports_per_user"], result["epsilon_per_report"]
     total = f"{result['epsilon_total']:g}: up to {most} x {each:g}, one report an epoch"
     if result["delta_total"]:
@@ -46,4 +52,4 @@ def _guarantee(result: dict[str, Any]) -> dict[str, str]:
     lines = {"ε in total per user": total}
     if result["epsilon_total_at_delta"] is not None:
         lines[f"  or at δ = {result['delta']:g}"] = f"{result['epsilon_total_at_delta']:.4g}"
-    return lines | {"Noise": results.NOISE[result["private_noise"]]}
+    return lines | noise

@@ -80,11 +80,7 @@ def audit(
     `seed` makes the audit repeatable. Without it the encoder draws from the operating system, as
     it does for real users. `progress` is told each further number of samples done.
     """
-    whole("samples", samples, MIN_SAMPLES, MAX_SAMPLES)
-    if not 0.5 <= confidence < 1:
-        raise InputError(f"confidence must be at least 0.5 and below 1, not {confidence}.")
-    if seed is not None:
-        whole("seed", seed, 0, 2**64 - 1)
+    check_request(samples, confidence, seed)
     require_memory(
         250 * samples + 20_000 * mechanism.report_bytes + 400 * mechanism.dim,
         "This audit",
@@ -120,7 +116,43 @@ def audit(
     test, attack = max(finalists, key=lambda entry: entry[0].merit)
 
     held_out = draw(attack, trials, test.score)[test.score]
-    target = test.threshold.target
+    claim = mechanism.epsilon if mechanism.private else None
+    candidates = tuple(candidate for candidate, _, _ in screened)
+    return _verdict(test, candidates, held_out, claim, delta, confidence)
+
+
+def audit_scores(
+    pair: str,
+    score: str,
+    scores: Scores,
+    *,
+    epsilon: float | None,
+    delta: float,
+    confidence: float = CONFIDENCE,
+) -> Audit:
+    """Try to refute (`epsilon`, `delta`) with (2, samples) independent scores of two inputs."""
+    first, held_out = np.array_split(scores, 2, axis=1)
+    test = _best_test(pair, {score: first}, delta)
+    return _verdict(test, (test,), held_out, epsilon, delta, confidence)
+
+
+def check_request(samples: int, confidence: float, seed: int | None) -> None:
+    whole("samples", samples, MIN_SAMPLES, MAX_SAMPLES)
+    if not 0.5 <= confidence < 1:
+        raise InputError(f"confidence must be at least 0.5 and below 1, not {confidence}.")
+    if seed is not None:
+        whole("seed", seed, 0, 2**64 - 1)
+
+
+def _verdict(
+    test: Candidate,
+    candidates: tuple[Candidate, ...],
+    held_out: Scores,
+    claim: float | None,
+    delta: float,
+    confidence: float,
+) -> Audit:
+    target, trials = test.threshold.target, held_out.shape[1]
     hits, false_hits = (test.threshold.count(held_out[side]) for side in (target, 1 - target))
 
     def bound(hits: int, false_hits: int) -> float:
@@ -130,12 +162,12 @@ def audit(
 
     return Audit(
         epsilon_lower=bound(hits, false_hits),
-        epsilon_claimed=mechanism.epsilon if mechanism.private else None,
+        epsilon_claimed=claim,
         epsilon_ceiling=bound(trials, 0),
         delta=delta,
         confidence=confidence,
         test=test,
-        candidates=tuple(candidate for candidate, _, _ in screened),
+        candidates=candidates,
         scores=held_out,
         hits=hits,
         false_hits=false_hits,

@@ -5,10 +5,12 @@ No bound here takes amplification by sampling: the server chooses the cohort, so
 
 import math
 from collections.abc import Callable
+from typing import Any
 
 import numpy as np
 
 from fedsim.checks import positive, probability, whole
+from fedsim.mechanisms.concentrated import epsilon_for
 
 MAX_REPORTS = 10**7
 
@@ -23,6 +25,7 @@ def epsilon_at_delta(
     delta: float,
     noise_multiplier: float | None = None,
     report_delta: float = 0.0,
+    rho: float | None = None,
 ) -> float | None:
     """The least total ε that holds at `delta` after `reports` adaptively chosen reports.
 
@@ -30,6 +33,7 @@ def epsilon_at_delta(
     of repeated randomised response, which is the worst case (Kairouz, Oh and Viswanath 2015), and
     never above `reports * epsilon`. For Gaussian noise pass `noise_multiplier`, the deviation
     over the sensitivity (σ/2), and the bound is exact for that noise.
+    For ρ-zCDP reports pass `rho`.
 
     Rounds up. Returns None if no finite ε holds at `delta`; for pure reports one always does.
     """
@@ -42,7 +46,9 @@ def epsilon_at_delta(
     if reports == 0:
         return 0.0
     if noise_multiplier is not None:
-        return _gaussian_total(noise_multiplier / math.sqrt(reports), delta)
+        return gaussian_epsilon(noise_multiplier / math.sqrt(reports), delta)
+    if rho is not None:
+        return epsilon_for(reports * rho, delta) if delta else None
 
     spare = _spare_delta(reports, delta, report_delta)
     if spare is None:
@@ -93,15 +99,32 @@ def epsilon_per_report_at_delta(
     return max(basic, boundary(fits, holds=basic, fails=too_much) * (1 - _SLACK))
 
 
-def boundary(test: Callable[[float], bool], *, holds: float, fails: float) -> float:
-    """Bisect a monotone `test` to twelve digits, and return the end at which it holds."""
-    while abs(holds - fails) > 1e-12 * max(holds, fails, 1e-200):
+def boundary(
+    test: Callable[[float], bool], *, holds: float, fails: float, precision: float = 1e-12
+) -> float:
+    """Bisect a monotone `test` to a relative `precision`, and return the end at which it holds."""
+    while abs(holds - fails) > precision * max(holds, fails, 1e-200):
         middle = (holds + fails) / 2
         if test(middle):
             holds = middle
         else:
             fails = middle
     return holds
+
+
+def least_epsilon(distribution: Any, delta: float, most: float) -> float | None:
+    """The ε at `delta` of a composed loss distribution of dp-accounting's, if `most` is enough.
+
+    It gives up a part of δ for the noise of the FFT that composed it.
+    """
+    spare = delta * (1 - 1e-6) - 1e-13
+
+    def holds(epsilon: float) -> bool:
+        return bool(distribution.get_delta_for_epsilon(epsilon) <= spare)
+
+    if not holds(most):
+        return None
+    return 0.0 if holds(0.0) else boundary(holds, holds=most, fails=0.0, precision=1e-7)
 
 
 def _spare_delta(reports: int, delta: float, report_delta: float) -> float | None:
@@ -137,7 +160,8 @@ def _privacy_profile(epsilon: float, reports: int) -> Callable[[float], float]:
     return lambda total: float(distribution.get_delta_for_epsilon(total))
 
 
-def _gaussian_total(noise_multiplier: float, delta: float) -> float | None:
+def gaussian_epsilon(noise_multiplier: float, delta: float) -> float | None:
+    """The exact ε of one release with this deviation over the sensitivity, rounded up."""
     from dp_accounting import get_epsilon_gaussian
 
     with np.errstate(divide="ignore"):

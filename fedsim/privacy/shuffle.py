@@ -1,22 +1,26 @@
-"""The central guarantee of one round whose reports pass through a trusted shuffler.
+"""The central guarantee of reports that pass through a trusted shuffler.
 
 Feldman, McMillan and Talwar (2021), "Hiding Among the Clones", reduce n shuffled ε₀-private
 reports to a pair of counts. Each of the n − 1 other users is, with probability e^−ε₀, a clone: a
 copy of the target user on one of the two inputs, by a fair coin. The target adds one to the count
 of their true input with probability e^ε₀/(e^ε₀ + 1), and otherwise to the other count. The
-shuffled reports are at least as private as the two counts, whose δ is computed here.
+shuffled reports are at least as private as the two counts, whose δ is computed here. That holds
+too where each report's randomizer is chosen in the light of the reports before it.
 """
 
 import math
+from functools import lru_cache
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
 from fedsim.checks import positive, probability, whole
 from fedsim.limits import MAX_COHORT
-from fedsim.privacy.composition import boundary
+from fedsim.privacy.composition import boundary, least_epsilon
 
 _BLOCKS = 1000
+_DOTS = 100  # values of ε above 0 at which a shuffle's δ is computed, to compose it
 _NO_CLONES = 200.0  # From this ε₀ on, no cohort holds a clone.
 
 
@@ -37,6 +41,37 @@ def shuffled_epsilon(*, epsilon: float, cohort: int, delta: float) -> float:
         return float(weights @ _delta_given(clones, epsilon, central)) <= delta * (1 - 1e-6)
 
     return 0.0 if holds(0.0) else boundary(holds, holds=float(epsilon), fails=0.0)
+
+
+def shuffled_total(*, epsilon: float, users: int, shuffles: int, delta: float) -> float:
+    """`shuffled_epsilon` after `shuffles` independent shuffles, each with one report a user."""
+    if whole("shuffles", shuffles, 0) <= 1 or delta == 0 or epsilon >= _NO_CLONES:
+        return shuffles * shuffled_epsilon(epsilon=epsilon, cohort=users, delta=delta)
+    composed = _loss_distribution(epsilon, users).self_compose(shuffles)
+    if (found := least_epsilon(composed, delta, shuffles * epsilon)) is not None:
+        return found
+    return shuffles * shuffled_epsilon(epsilon=epsilon, cohort=users, delta=delta / shuffles)
+
+
+@lru_cache(4)
+def _loss_distribution(epsilon: float, users: int) -> Any:
+    """A privacy loss distribution that dominates the two counts' (Doroshenko et al. 2022)."""
+    from dp_accounting.pld.pld_pmf import create_pmf_pessimistic_connect_dots_fixed_gap
+
+    clones, weights = _clone_blocks(users - 1, math.exp(-epsilon))
+
+    def delta_at(central: float) -> float:
+        return float(weights @ _delta_given(clones, epsilon, min(central, epsilon)))
+
+    reach = epsilon
+    while delta_at(0.7 * reach) < 1e-18:
+        reach *= 0.7
+    step = reach / _DOTS
+    losses = step * np.arange(_DOTS + 1)
+    above = np.minimum.accumulate([delta_at(loss) for loss in losses])
+    below = -np.expm1(-losses) + np.exp(-losses) * above  # the pair is symmetric
+    deltas = np.minimum.accumulate(np.minimum(np.append(below[:0:-1], above), 1))
+    return create_pmf_pessimistic_connect_dots_fixed_gap(step, -_DOTS, _DOTS, deltas).to_dense_pmf()
 
 
 def _clone_blocks(others: int, chance: float) -> tuple[NDArray[np.float64], NDArray[np.float64]]:

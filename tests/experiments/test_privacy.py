@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import pytest
 
 from fedsim.errors import InputError
-from fedsim.experiments.commands import privacy
+from fedsim.experiments import building
 from fedsim.mechanisms.privunit import PrivUnitG
 from tests.running import run_job
 
@@ -65,7 +65,7 @@ def test_an_own_mechanism_whose_deltas_add_up_to_too_much(tmp_path, capsys, monk
     class Approximate(PrivUnitG):
         delta: float = 1e-5
 
-    monkeypatch.setattr(privacy, "build_mechanism", lambda _, dim: Approximate(dim=dim, epsilon=1))
+    monkeypatch.setattr(building, "build_mechanism", lambda *_: Approximate(dim=9, epsilon=1))
     result = run_job("privacy", ["budget=5"], tmp_path)
     assert result["epsilon_total_at_delta"] is None
     assert result["epsilon_for_budget_at_delta"] is None

@@ -1,0 +1,59 @@
+"""Rounds of Gaussian noise on a secret Poisson sample, by dp-accounting's loss distributions."""
+
+import math
+from functools import cached_property
+from typing import Any
+
+from fedsim.privacy.composition import gaussian_epsilon, least_epsilon
+
+LEAST_MULTIPLIER = 0.1  # below it the losses are too large for a grid, and sampling is not counted
+_TAIL = 1e-13  # the mass that adding one round may cut off, and count as a failure
+
+
+class SampledGaussian:
+    """Each user joins each round with chance `rate`. The noise is `multiplier` clips on the sum.
+
+    With `replace`, neighbours differ in one user's data, and otherwise by one user.
+    """
+
+    def __init__(self, multiplier: float, rate: float, *, replace: bool) -> None:
+        self._multiplier, self._rate, self._replace = multiplier, rate, replace
+        self._rounds = 0
+        self._composed: Any = None
+
+    def epsilon(self, rounds: int, delta: float, *, stepwise: bool = False) -> float:
+        """An upper bound at a `delta` above 0.
+
+        With `stepwise`, one round more than in the last call is quick, and its last digits differ.
+        """
+        if not rounds:
+            return 0.0
+        relative = self._multiplier / (2 if self._replace else 1)
+        unsampled = gaussian_epsilon(relative / math.sqrt(rounds), delta)
+        assert unsampled is not None
+        if self._rate >= 1 or self._multiplier < LEAST_MULTIPLIER or not unsampled:
+            return unsampled
+        if stepwise and self._rounds and rounds == self._rounds + 1:
+            self._composed = self._composed.compose(self._one_round, _TAIL)
+        else:
+            self._composed = self._one_round.self_compose(rounds)
+        self._rounds = rounds
+        found = least_epsilon(self._composed, delta, unsampled)
+        return unsampled if found is None else found
+
+    @cached_property
+    def _one_round(self) -> Any:
+        from dp_accounting import NeighboringRelation as Relation
+        from dp_accounting.pld.privacy_loss_distribution import from_gaussian_mechanism
+
+        # Every grid is sound. This one is fine beside a usual loss, and fills an FFT.
+        multiplier, rate = self._multiplier, self._rate
+        largest = math.log1p(rate * math.expm1((10 + 0.5 / multiplier) / multiplier))
+        step = min(max(rate / multiplier / 10, largest / 50_000), largest / 1200)
+        relation = Relation.REPLACE_ONE if self._replace else Relation.ADD_OR_REMOVE_ONE
+        return from_gaussian_mechanism(
+            multiplier,
+            value_discretization_interval=step,
+            sampling_prob=rate,
+            neighboring_relation=relation,
+        )

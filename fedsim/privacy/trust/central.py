@@ -1,0 +1,198 @@
+"""The server is trusted with clipped updates, and adds Gaussian noise to their sum (DP-FedAvg)."""
+
+import math
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+from numpy import ndarray
+
+from fedsim.errors import InputError
+from fedsim.mechanisms.base import Mechanism
+from fedsim.mechanisms.controls import ClipOnly
+from fedsim.mechanisms.plain import grid_step
+from fedsim.privacy.calibration import calibrate
+from fedsim.privacy.clipping import Poll
+from fedsim.privacy.composition import gaussian_epsilon
+from fedsim.privacy.sampling import NOBODY, Draw, Place, PublicEpochs, Sampler
+from fedsim.privacy.subsampling import LEAST_MULTIPLIER, SampledGaussian
+from fedsim.privacy.trust.base import Release, Tally, Trust
+from fedsim.privacy.trust.terms import Terms
+from fedsim.randomness import PrivateRandomness
+
+# The noise is for updates this long. A valid report may pass norm 1 by 1e-5, and the rest allows
+# for the rounding of the sum and of the noise.
+LONGEST = 1 + 1e-4
+
+_MULTIPLIERS = (1e-3, 1e9)
+_COUNTS = ["metrics.csv", "train.log", "tensorboard", "reports", "dropped", "bytes_up"]
+_COUNTS += ["bytes_down", "seconds_per_round"]
+
+
+class Poisson(Sampler):
+    """Each user joins each round by a secret coin. The ledger counts the rounds, and no user."""
+
+    def go_to(self, place: Place, waiting: ndarray | None = None) -> None:
+        self.place = place
+
+    def draw(self, number: int) -> Draw:
+        secret = self._seeds.secret(number)
+        chance = self.size / self._users * (1 - self._dropout)
+        cohort = np.flatnonzero(secret.uniforms("sample", self._users)[0] < chance)
+        epoch, position = self.place.epoch, self.place.position + self.size
+        self.place = Place(epoch, position) if position < self._users else Place(epoch + 1)
+        return Draw(cohort, NOBODY, 1.0)
+
+    @property
+    def exposure(self) -> int:
+        return self._ledger.charges
+
+    def spent(self) -> bool:
+        return self.exposure + 1 > self._limit
+
+
+class Central(Trust):
+    trusted = "the server"
+
+    def __init__(self, terms: Terms, mechanism: Mechanism) -> None:
+        super().__init__(terms, mechanism)
+        self._poisson, self._replace = terms.sampling == "poisson", terms.adjacency == "replace"
+        self.unit = "round" if self._poisson else "epoch"
+        given = terms.noise_multiplier
+        self.multiplier = self._calibrated() if given is None else given
+        self._sampled = self._accountant(self.multiplier)
+        self._expected = terms.size * (1 - terms.dropout)
+        self._scale = terms.size / terms.noise_cohort if terms.noise_cohort else 1.0
+        self._on_sum, self._on_count = self._deviations()
+
+    @classmethod
+    def objections(cls, terms: Terms, mechanism: Mechanism | None) -> Iterator[str]:
+        if terms.deployed:
+            yield (
+                "Under trust=central updates reach the server without noise, and a deployed node "
+                "lets none leave so. Use trust=local there, or simulate trust=central."
+            )
+        if terms.noise_multiplier is None and terms.total_epsilon is None:
+            yield (
+                "Under trust=central the server adds the noise, and epsilon, which is for one "
+                "report, does not set it. Give total_epsilon, such as 2, or noise_multiplier."
+            )
+        if terms.epsilon is not None:
+            yield (
+                "epsilon is for one report, and under trust=central reports have no noise. Drop "
+                "it. If it comes from a preset or a config file, add epsilon=null."
+            )
+        if not terms.delta:
+            yield "Gaussian noise meets no ε at delta=0. Give delta=1e-5, say."
+        if terms.dropout == 1:
+            yield "With dropout=1 the expected cohort, which divides the sum, is 0. Lower dropout."
+        if isinstance(mechanism, ClipOnly) and mechanism.norm_limit > LONGEST:
+            yield (
+                f"{mechanism.name} sends updates of any length, which no noise can hide. Leave out "
+                "mechanism, or use trust=local for a run without privacy."
+            )
+
+    @classmethod
+    def report(cls, terms: Terms) -> None:
+        return None
+
+    def _accountant(self, multiplier: float) -> SampledGaussian:
+        return SampledGaussian(
+            multiplier, self.terms.size / self.terms.users, replace=self._replace
+        )
+
+    def _epsilon(self, multiplier: float, exposure: int) -> float:
+        if self._poisson or not exposure:
+            return self._accountant(multiplier).epsilon(exposure, self.terms.delta)
+        relative = multiplier / (2 if self._replace else 1) / math.sqrt(exposure)
+        found = gaussian_epsilon(relative, self.terms.delta)
+        assert found is not None
+        return found
+
+    def _calibrated(self) -> float:
+        target, (least, most) = self.terms.total_epsilon, _MULTIPLIERS
+        assert target is not None
+        least = LEAST_MULTIPLIER if self._poisson else least
+
+        def total(multiplier: float) -> float:
+            return self._epsilon(multiplier, self.planned)
+
+        found = calibrate(total, target, safest=most, guess=2, boldest=least)
+        if found is None:
+            raise InputError(
+                f"No noise multiplier from {least:g} to {most:g} meets total_epsilon={target:g} at "
+                f"delta={self.terms.delta:g}. Change total_epsilon, or give noise_multiplier."
+            )
+        return found
+
+    def _deviations(self) -> tuple[float, float]:
+        """Of the noise on the sum and on a count of ±½ votes. Together they cost `multiplier`."""
+        multiplier = self.multiplier
+        if self.terms.clip_quantile is None or not multiplier:
+            return multiplier * self._scale, 0.0
+        on_count = max(self._expected / self._scale / 20, 1.5 * multiplier)
+        on_sum = (multiplier**-2 - (2 * on_count) ** -2) ** -0.5
+        return on_sum * self._scale, on_count * self._scale
+
+    @property
+    def planned(self) -> int:
+        return self.terms.planned_rounds if self._poisson else self.terms.planned_epochs
+
+    @property
+    def rounds(self) -> int:
+        return int(min(self.planned, self.limit)) if self._poisson else super().rounds
+
+    def total(self, exposure: int) -> float | None:
+        return self._epsilon(self.multiplier, exposure) if self.multiplier else None
+
+    def running_total(self, exposure: int) -> float | None:
+        if not (self._poisson and self.multiplier) or exposure >= self.rounds:
+            return super().running_total(exposure)
+        found = self._sampled.epsilon(exposure, self.terms.delta, stepwise=True)
+        # Rounded up, so that a resumed run shows the same, and never above what the end will show.
+        return min(math.ceil(found * 1e4) / 1e4, super().running_total(self.rounds) or 0.0)
+
+    @property
+    def added_error(self) -> float:
+        return self.mechanism.dim * self._on_sum**2 / self._expected
+
+    def _sampler_kind(self) -> type[Sampler]:
+        return Poisson if self._poisson else PublicEpochs
+
+    def release(self, tally: Tally, clip: float, secret: PrivateRandomness) -> Release:
+        """Nothing here may depend on how many took part, not even on whether any did."""
+        total = np.zeros(self.mechanism.dim) if tally.total is None else tally.total
+        gradient = _noised(total, self._on_sum, secret, "sum") * (clip / self._expected)
+        if self.terms.clip_quantile is None:
+            return Release(gradient, None)
+        (count,) = _noised(np.array([tally.lead / 2]), self._on_count, secret, "count")
+        deviation = math.hypot(self._on_count, math.sqrt(self._expected) / 2) / self._expected
+        return Release(gradient, Poll(0.5 + float(count) / self._expected, deviation))
+
+    def setting(self) -> str:
+        terms = self.terms
+        words = f"noise_multiplier={self.multiplier:.6g} on the sum of clipped updates"
+        if self._poisson:
+            words += f", each user sampled with chance {terms.size / terms.users:.4g}"
+        if terms.noise_cohort:
+            words += f", scaled down as if {terms.noise_cohort:,} users took part"
+        return words
+
+    def guarantee(self, exposure: int) -> dict[str, Any]:
+        found = super().guarantee(exposure)
+        found |= {"noise_multiplier": self.multiplier, "noise_cohort": self.terms.noise_cohort}
+        if self.terms.noise_cohort and self.multiplier:
+            real = self._epsilon(self.multiplier * self._scale, exposure)
+            found["epsilon_total_simulated"] = real
+        if self._poisson:
+            found |= {"most_reports_per_user": None, "server_only": list(_COUNTS)}
+        return found
+
+
+def _noised(total: ndarray, multiplier: float, secret: PrivateRandomness, label: str) -> ndarray:
+    """In double precision, and on a grid: the last bits of a noisy value can show the true one."""
+    if not multiplier:
+        return total
+    deviation = multiplier * LONGEST
+    step, noise = grid_step(deviation), secret.precise_normals(label, len(total))[0, : len(total)]
+    return np.rint((total + deviation * noise) / step) * step + 0.0

@@ -134,6 +134,8 @@ def _recipe(schema: Schema, users: int, dim: int, trust: Trust | None) -> dict[s
 
 def _announce(plan: Plan, asked: TrainConfig) -> None:
     trust, terms = plan.trust, plan.trust.terms
+    if not trust.trusted and terms.total_epsilon is None:
+        return  # the settings say it all
     if plan.sending.mechanism.get("name") != (name := asked.mechanism.get("name")):
         log.info(
             "Under trust=%s users send clipped updates, and %s is not used.", terms.trust, name

@@ -1,6 +1,5 @@
 # @package _global_
 defaults:
-  - override /task: classification
   - override /model: cnn
 
 data:

@@ -1,7 +1,10 @@
 # @package _global_
+# Tuned on held-out Adult and SST-2 training data, which ε does not cover: see docs/data.md.
 defaults:
-  - override /task: classification
   - override /model: linear
+  - override /optimizer: adam_decay
 
 data:
   name: table
+
+clip: 1.5

@@ -15,7 +15,7 @@ LENGTH = 4.0  # of a text's features: about that of a dozen other columns
 # Chinese and Japanese have no spaces, so there each character is a word.
 _UNSPACED = "\u3040-\u30ff\u3400-\u9fff"
 _WORD = re.compile(rf"[^\W{_UNSPACED}]+|\S")
-_PAIR_WEIGHT = 0.5
+_PAIR_WEIGHT = 0.25
 
 
 def hashed(texts: Sequence[str], buckets: int) -> sparse.csr_array:

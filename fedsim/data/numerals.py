@@ -111,8 +111,8 @@ def fault(cell: str, which: str, mark: str, keys: str) -> str:
         )
     if own is not None and math.isfinite(own):
         return (
-            f"{quote(cell)} may have a decimal mark or a thousands separator. Name the decimal mark: "
-            f"{keys}.decimal=point or {keys}.decimal=comma."
+            f"{quote(cell)} may have a decimal mark or a thousands separator. Name the decimal "
+            f"mark: {keys}.decimal=point or {keys}.decimal=comma."
         )
     if re.search(r"\d[\s,;|:]+[-+.\d]", cell):
         return f"{which} is not one number. Mend it, or set {keys}.delimiter= and {keys}.decimal=."

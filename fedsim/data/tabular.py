@@ -24,7 +24,7 @@ from fedsim.data.users import label_content
 from fedsim.errors import InputError
 from fedsim.limits import require_memory
 
-BUCKETS = 2**12
+BUCKETS = 2**14
 
 _log = logging.getLogger(__name__)
 _DENSE_WIDTH = 256

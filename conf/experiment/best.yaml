@@ -10,7 +10,6 @@ model:
     components: 200
     norm: 30.0
 
-epsilon: 10.0
 epochs: 10
 cohort: 600
 clip: 1.0

@@ -1,5 +1,5 @@
 # @package _global_
-# Each user reports once, so ε = 10 is their total.
+# Each user reports once, so ε, which is 10 by default, is their total.
 # Tuned on held-out MNIST training data, which ε does not cover: see docs/scattering.md.
 defaults:
   - override /model: scatter_linear
@@ -10,7 +10,6 @@ model:
     components: 100
     norm: 30.0
 
-epsilon: 10.0
 epochs: 1
 cohort: 600
 clip: 1.0

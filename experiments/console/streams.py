@@ -32,6 +32,9 @@ class _Sturdy:
         with self._unless_lost():
             self._stream.flush()
 
+    def close(self) -> None:
+        """Nothing. absl closes the stream that it was loaded with, unless that is stderr now."""
+
     def isatty(self) -> bool:
         return not getattr(self._stream, "closed", False) and self._stream.isatty()
 

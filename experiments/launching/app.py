@@ -116,7 +116,8 @@ def _require_objective(job: Job, node: Any) -> None:
 def _run_hydra(command: str, arguments: list[str], work: Work) -> None:
     composing.register(command)
     os.environ["HYDRA_FULL_ERROR"] = "1"  # Hydra then raises, and we word the message
-    sys.argv = [f"fedsim {command}", *arguments]
+    shows = {"--help", "-h"} & {*arguments} or "job" in arguments or "--cfg=job" in arguments
+    sys.argv = [f"fedsim {command}", *arguments, *["--resolve"] * bool(shows)]
     SweepRecorder.command, SweepRecorder.folder, SweepRecorder.made = command, None, []
     failures: list[Exception] = []
 

@@ -8,9 +8,10 @@ from typing import Any
 from weakref import WeakKeyDictionary
 
 import numpy as np
-from flwr.app import ArrayRecord, ConfigRecord, Context, Message
+import torch
+from flwr.app import Array, ArrayRecord, ConfigRecord, Context, Message
 from numpy import ndarray
-from torch import nn
+from torch import Tensor, nn
 
 from fedsim import protocol
 from fedsim.checks import real, whole
@@ -110,14 +111,19 @@ def load_model(trainer: LocalTrainer, message: Message, context: Context) -> Non
 
 def _tensors(arrays: ArrayRecord, model: nn.Module) -> dict[str, Any]:
     state = model.state_dict()
+    return {name: _tensor(name, array, state.get(name)) for name, array in arrays.items()}
+
+
+def _tensor(name: str, array: Array, own: Tensor | None) -> Tensor:
+    # The usual case goes round NumPy's reader, which is slow to parse a header.
+    if own is not None and own.dtype == torch.float32:
+        found = protocol.read_array(array.data, tuple(own.shape), "<f4")
+        if found is not None:
+            return torch.from_numpy(found.copy())
     try:
-        values = arrays.to_torch_state_dict()
+        value = torch.from_numpy(array.numpy())
     except (EOFError, MemoryError, TypeError, ValueError) as error:
         raise RefusedError(f"The server's weights cannot be read: {error}") from error
-    for name, value in values.items():
-        if name not in state or (value.shape, value.dtype) != (
-            state[name].shape,
-            state[name].dtype,
-        ):
-            raise RefusedError(f"The server's {name!r} does not fit. Use the same model.")
-    return values
+    if own is None or (value.shape, value.dtype) != (own.shape, own.dtype):
+        raise RefusedError(f"The server's {name!r} does not fit. Use the same model.")
+    return value

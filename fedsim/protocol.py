@@ -11,8 +11,10 @@ weights that train. `fixed` is a digest of the others, which MODEL holds too if 
 """
 
 import io
+import math
 from collections.abc import Mapping
 from enum import IntEnum
+from functools import lru_cache
 from typing import TypeVar
 
 import numpy as np
@@ -60,20 +62,21 @@ def record(content: Mapping[str, object], name: str, kind: type[T]) -> T:
     return found if isinstance(found, kind) else kind()
 
 
-def npy_header(shape: tuple[int, ...]) -> bytes:
-    """What precedes the bytes of a uint8 matrix in a Flower `Array`."""
+@lru_cache(4096)
+def npy_header(shape: tuple[int, ...], kind: str = "|u1") -> bytes:
+    """What precedes an array's bytes in a Flower `Array`. `kind` is its `dtype.str`."""
     header = io.BytesIO()
-    description = {"descr": "|u1", "fortran_order": False, "shape": shape}
+    description = {"descr": kind, "fortran_order": False, "shape": shape}
     np.lib.format.write_array_header_1_0(header, description)
     return header.getvalue()
 
 
-def read_reports(data: bytes, rows: int, width: int) -> ndarray | None:
-    """The (rows, width) uint8 matrix that `data` holds, or None if it holds anything else.
+def read_array(data: bytes, shape: tuple[int, ...], kind: str = "|u1") -> ndarray | None:
+    """The read-only array of this shape and kind that `data` holds; None if it holds another.
 
     The header is compared and never parsed, so a sender cannot make the reader allocate.
     """
-    header = npy_header((rows, width))
-    if len(data) != len(header) + rows * width or not data.startswith(header):
+    header, size = npy_header(shape, kind), math.prod(shape) * np.dtype(kind).itemsize
+    if len(data) != len(header) + size or not data.startswith(header):
         return None
-    return np.frombuffer(data, np.uint8, offset=len(header)).reshape(rows, width)
+    return np.frombuffer(data, kind, offset=len(header)).reshape(shape)

@@ -128,5 +128,5 @@ def _matrix(array: Array | None, most: int, width: int) -> ndarray | str:
         return "malformed reply"
     if rows > most:
         return "more reports than were asked for"
-    matrix = protocol.read_reports(array.data, rows, width)
+    matrix = protocol.read_array(array.data, (rows, width))
     return "wrong length or type" if matrix is None else matrix

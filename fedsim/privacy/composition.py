@@ -112,7 +112,9 @@ def boundary(
     return holds
 
 
-def least_epsilon(distribution: Any, delta: float, most: float) -> float | None:
+def least_epsilon(
+    distribution: Any, delta: float, most: float, precision: float = 1e-7
+) -> float | None:
     """The ε at `delta` of a composed loss distribution of dp-accounting's, if `most` is enough.
 
     It gives up a part of δ for the noise of the FFT that composed it.
@@ -124,7 +126,7 @@ def least_epsilon(distribution: Any, delta: float, most: float) -> float | None:
 
     if not holds(most):
         return None
-    return 0.0 if holds(0.0) else boundary(holds, holds=most, fails=0.0, precision=1e-7)
+    return 0.0 if holds(0.0) else boundary(holds, holds=most, fails=0.0, precision=precision)
 
 
 def _spare_delta(reports: int, delta: float, report_delta: float) -> float | None:

@@ -21,25 +21,33 @@ class SampledGaussian:
         self._rounds = 0
         self._composed: Any = None
 
-    def epsilon(self, rounds: int, delta: float, *, stepwise: bool = False) -> float:
-        """An upper bound at a `delta` above 0.
-
-        With `stepwise`, one round more than in the last call is quick, and its last digits differ.
-        """
+    def epsilon(self, rounds: int, delta: float) -> float:
+        """An upper bound at a `delta` above 0."""
         if not rounds:
             return 0.0
         relative = self._multiplier / (2 if self._replace else 1)
         unsampled = gaussian_epsilon(relative / math.sqrt(rounds), delta)
         assert unsampled is not None
-        if self._rate >= 1 or self._multiplier < LEAST_MULTIPLIER or not unsampled:
+        if not self.amplifies or not unsampled:
             return unsampled
-        if stepwise and self._rounds and rounds == self._rounds + 1:
+        found = least_epsilon(self._one_round.self_compose(rounds), delta, unsampled)
+        return unsampled if found is None else found
+
+    @property
+    def amplifies(self) -> bool:
+        return self._rate < 1 and self._multiplier >= LEAST_MULTIPLIER
+
+    def running_epsilon(self, rounds: int, delta: float, most: float) -> float:
+        """`epsilon` to four digits, or `most`. One round more than in the last call is quick."""
+        if not self.amplifies:
+            return min(self.epsilon(rounds, delta), most)
+        if self._rounds and rounds == self._rounds + 1:
             self._composed = self._composed.compose(self._one_round, _TAIL)
         else:
             self._composed = self._one_round.self_compose(rounds)
         self._rounds = rounds
-        found = least_epsilon(self._composed, delta, unsampled)
-        return unsampled if found is None else found
+        found = least_epsilon(self._composed, delta, most, precision=1e-4)
+        return most if found is None else found
 
     @cached_property
     def _one_round(self) -> Any:

@@ -146,11 +146,10 @@ class Central(Trust):
         return self._epsilon(self.multiplier, exposure) if self.multiplier else None
 
     def running_total(self, exposure: int) -> float | None:
-        if not (self._poisson and self.multiplier) or exposure >= self.rounds:
+        if not (self._poisson and self.multiplier and 0 < exposure < self.rounds):
             return super().running_total(exposure)
-        found = self._sampled.epsilon(exposure, self.terms.delta, stepwise=True)
-        # Rounded up, so that a resumed run shows the same, and never above what the end will show.
-        return min(math.ceil(found * 1e4) / 1e4, super().running_total(self.rounds) or 0.0)
+        at_the_end = super().running_total(self.rounds) or 0.0
+        return self._sampled.running_epsilon(exposure, self.terms.delta, at_the_end)
 
     @property
     def added_error(self) -> float:

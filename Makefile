@@ -6,7 +6,8 @@ BIN := .venv/bin
 .PHONY: run test lint wheel-check bench
 
 run: .venv/.installed
-	$(BIN)/fedsim train +experiment=quick
+	$(BIN)/python examples/first_run.py
+	$(BIN)/fedsim compare outputs/first_run
 
 test: lint .venv-pfl/.installed
 	$(BIN)/pytest -q -n 2 --dist loadfile

@@ -1,14 +1,17 @@
-"""What a plot shows, as plain data, and the plots that a set of groups calls for."""
+"""What a plot shows, as plain data, and the plots that a section's groups call for."""
 
+import re
 from collections import defaultdict
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
 from fedsim.errors import InputError
-from fedsim.experiments.comparison.groups import Group, Mean, differing, shared
+from fedsim.experiments.comparison.columns import scores
+from fedsim.experiments.comparison.groups import Group, Mean, differing
+from fedsim.experiments.comparison.labels import caption_of, labeller, noise, sender
 from fedsim.experiments.comparison.runs import is_number
-from fedsim.experiments.comparison.tables import setting
+from fedsim.experiments.comparison.tables import bound, setting
 
 
 @dataclass(frozen=True)
@@ -27,6 +30,7 @@ class Series:
     points: dict[float, Mean] = field(default_factory=dict)
     level: Mean | None = None
     gaps: list[float] = field(default_factory=list)
+    trust: str | None = None
 
 
 @dataclass(frozen=True)
@@ -41,115 +45,171 @@ class Chart:
     caption: str
     named: bool = False
 
+    @property
+    def lines(self) -> list[Series]:
+        return [series for lines in self.panels.values() for series in lines]
+
+    @property
+    def xs(self) -> list[float]:
+        return sorted({x for series in self.lines for x in (*series.points, *series.gaps)})
+
 
 EPOCH = Axis("Epoch")
 EPSILON = Axis("ε per report")
+TOTAL = Axis("Total ε per user (less is more private)", log=True)
 K = Axis("Projection dimension k", log=True)
 BYTES = Axis("Bytes per report", log=True)
 ERROR = Axis("Mean squared error", log=True)
+MOST_SCORES = 6  # plotted; a table has them all
 
-_SIZES = ("data.name", "model.name", "dim", "users", "repeats", "cohort", "epochs", "k")
+_WORDS = {"rmse": "RMSE", "r2": "R²", "f1": "F1"}
+# By the end of its file's name: the words for an x axis, the axis, and the field of result.json.
+_VIEWS = {
+    "total_epsilon": ("total ε", TOTAL, "epsilon_total"),
+    "epsilon": ("ε per report", EPSILON, "epsilon_per_report"),
+    "k": ("k", K, "k"),
+    "bytes": ("bytes", BYTES, "report_bytes"),
+}
+
+Panels = dict[str, list[Group]]
 
 
-def accuracy_axis(validation: Sequence[bool]) -> Axis:
-    kind = "Validation" if all(validation) else "Test or validation" if any(validation) else "Test"
-    return Axis(f"{kind} accuracy (%)", percent=True)
+def score_axis(name: str, *, validation: bool) -> Axis:
+    percent = name == "accuracy"
+    title = f"{'Validation' if validation else 'Test'} {_WORDS.get(name, name)}{' (%)' * percent}"
+    return Axis(title, log=name == "perplexity", percent=percent)
 
 
-def seed_count(counts: Sequence[int]) -> str:
-    low, high = min(counts), max(counts)
-    return f"{low} to {high} seeds" if low < high else f"{low} seed{'s' * (low != 1)}"
-
-
-def charts(groups: Sequence[Group]) -> Iterator[Chart]:
-    """The plots for groups that are all of one command."""
-    caption = _caption(groups)
+def charts(groups: Sequence[Group]) -> list[Chart]:
+    """The plots for the groups of one section, the most telling first."""
     if groups[0].command == "train":
-        key, word, y = "accuracy", "accuracy", accuracy_axis([g.validation for g in groups])
-        panels, unread = _curves(groups)
-        if unread:
-            unread = f" Not drawn, for want of readable metrics.csv: {unread}."
-        yield Chart("accuracy_epoch", "Accuracy against epoch", EPOCH, y, panels, caption + unread)
-    elif groups[0].command == "estimate":
-        key, word, y = "mse", "error", ERROR
-        if not all(group.private for group in groups):
-            caption += " The controls add no noise, and have no place on a logarithmic axis."
-        groups = [group for group in groups if group.private]
+        return list(_of_training(groups))
+    private = [group for group in groups if group.private]
+    if groups[0].command != "estimate" or not private:
+        return []
+    caption = caption_of(groups)
+    if len(private) < len(groups):
+        caption += " The controls add no noise, and have no place on a logarithmic axis."
+    found = [_against(view, private, "mse", ERROR, caption) for view in _views(private)]
+    return sorted(found, key=lambda chart: len(chart.xs) < 2)
+
+
+def _of_training(groups: Sequence[Group]) -> Iterator[Chart]:
+    caption, (objective, *others) = caption_of(groups), scores(groups)
+
+    def against(view: str, name: str) -> Chart:
+        y = score_axis(name, validation=groups[0].validation)
+        return _against(view, groups, name, y, caption)
+
+    first, *rest = [against(view, objective) for view in _views(groups)]
+    curves = _curves(groups, first.y, caption)
+    # The most telling plot is the one along which the runs were varied.
+    swept = [c for c in (first, *rest) if any(len(series.points) > 1 for series in c.lines)]
+    lead = swept[0] if swept else curves
+    yield lead
+    yield from (against(_views(groups)[0], name) for name in others[: MOST_SCORES - 1])
+    yield from (chart for chart in (first, curves, *rest) if chart is not lead)
+
+
+def _views(groups: Sequence[Group]) -> list[str]:
+    applies = {
+        "total_epsilon": any(group.most("epsilon_total") for group in groups),
+        "epsilon": any("epsilon" in group.settings for group in groups),
+        "k": "k" in differing(groups),
+        "bytes": True,
+    }
+    return [view for view, shown in applies.items() if shown]
+
+
+def _named(score: str, view: str, words: str) -> tuple[str, str]:
+    """A chart's name, which is that of its files, and its title."""
+    word = _WORDS.get(score, score)
+    word = word.title() if score in ("accuracy", "perplexity", "loss", "error") else word
+    return f"{re.sub('[^a-z0-9]+', '_', score.lower())}_{view}", f"{word} against {words}"
+
+
+def _against(view: str, groups: Sequence[Group], score: str, y: Axis, caption: str) -> Chart:
+    words, x, key = _VIEWS[view]
+    if x in (TOTAL, EPSILON):
+        groups = [group for group in groups if not group.private or group.most(key)]
+        parts = _split(groups, lambda group: (0, ""))
     else:
-        return
-    views = [("epsilon", "ε", EPSILON)] * any(group.private for group in groups)
-    views += [("k", "k", K)] * ("k" in differing(groups))
-    views += [("bytes", "bytes", BYTES)] * bool(groups)
-    for along, symbol, x in views:
-        panels = {"": _lines(groups, key, along)}
-        if along != "epsilon":
-            panels = {title: _lines(part, key, along, groups) for title, part in _by_eps(groups)}
-        yield Chart(f"{word}_{along}", f"{word.title()} against {symbol}", x, y, panels, caption)
+        parts = _split(groups, _budget(groups))
+    panels = {title: _lines(part, score, key, groups) for title, part in parts.items()}
+    return Chart(*_named("error" if y is ERROR else score, view, words), x, y, panels, caption)
 
 
-def _by_eps(groups: Sequence[Group]) -> list[tuple[str, list[Group]]]:
-    """A panel for each ε, with the controls in all of them."""
-    values = sorted({g.settings["epsilon"] for g in groups if is_number(g.settings.get("epsilon"))})
-    return [
-        (f"ε = {setting(value)}", [g for g in groups if g.settings.get("epsilon", value) == value])
-        for value in values
-    ] or [("", list(groups))]
-
-
-def _label(group: Group, keys: Sequence[str]) -> str:
-    parts = [
-        f"{key}={setting(value)}"
-        for key in keys
-        if key not in ("epsilon", "shortcut") and (value := group.settings.get(key)) is not None
-    ]
-    return ", ".join([group.mechanism, *parts, *group.marks])
-
-
-def _curves(groups: Sequence[Group]) -> tuple[dict[str, list[Series]], str]:
-    keys = differing(groups)
+def _curves(groups: Sequence[Group], y: Axis, caption: str) -> Chart:
     panels: dict[str, list[Series]] = defaultdict(list)
-    unread = set()
-    for title, part in _by_eps(groups):
+    label, unread = labeller(groups), set()
+    for title, part in _split(groups, _budget(groups)).items():
         for group in part:
-            series = Series(group.mechanism, _label(group, keys))
+            series = _series(group, label(group))
+            if any(other.label == series.label for other in panels[title]):
+                series.label += noise(group)
             try:
                 series.points = group.curve()
             except InputError:
                 unread.add(f"{series.label} {title}".strip())
             panels[title].append(series)
-    return panels, "; ".join(sorted(unread))
+    if unread:
+        caption += f" Not drawn, for want of readable metrics.csv: {'; '.join(sorted(unread))}."
+    return Chart(*_named(groups[0].objective, "epoch", "epoch"), EPOCH, y, panels, caption)
 
 
-def _lines(
-    groups: Sequence[Group], key: str, along: str, among: Sequence[Group] = ()
-) -> list[Series]:
-    """Join the groups that differ only `along` the x axis, labelled to stand out `among` all."""
-    keys = differing(among or groups)
+def _budget(groups: Sequence[Group]) -> Callable[[Group], tuple[float, str]]:
+    """The ε of a report, if that is what set the noise of all groups, and else the total."""
+    if all(g.trust == "local" and "epsilon" in g.settings for g in groups if g.private):
+        return lambda g: (
+            g.most("epsilon_per_report") or 0,
+            f"ε = {setting(g.settings['epsilon'])}",
+        )
+
+    def total(group: Group) -> tuple[float, str]:
+        spent, target = group.most("epsilon_total") or 0, group.settings.get("total_epsilon")
+        value = target if is_number(target) and spent >= 0.99 * target else spent
+        return value, f"total ε = {bound(value, 3)}"
+
+    return total
+
+
+def _split(groups: Sequence[Group], place: Callable[[Group], tuple[float, str]]) -> Panels:
+    """A panel for each title, with the controls in all.
+
+    An ε of another adjacency, or one that holds only for a larger cohort, gets panels of its own.
+    """
+    private = [group for group in groups if group.private]
+    several = len({group.settings["adjacency"] for group in private}) > 1
+
+    def title(group: Group) -> str:
+        budget, adjacency = place(group)[1], group.settings["adjacency"]
+        parts = [budget, (adjacency if budget else f"adjacency={adjacency}") * several]
+        return ", ".join(filter(None, [*parts, "scaled noise" * group.scaled]))
+
+    ordered = sorted(private, key=lambda g: (g.promise[1:], place(g)))
+    titles = dict.fromkeys(map(title, ordered)) or [""]
+    return {each: [g for g in groups if not g.private or title(g) == each] for each in titles}
+
+
+def _series(group: Group, label: str) -> Series:
+    return Series(sender(group), label, trust=group.trust)
+
+
+def _lines(groups: Sequence[Group], score: str, key: str, among: Sequence[Group]) -> list[Series]:
+    """Join the groups that differ only in `key`, labelled to stand out `among` all."""
+    # k moves a mechanism along the axis of bytes too.
+    label = labeller(among, ["k"] if key in ("k", "report_bytes") else [])
     lines: dict[str, Series] = {}
     for group in groups:
-        x: Any = group.settings.get(along)
-        if along != "epsilon":
-            x = group.runs[0].result.get("report_bytes" if along == "bytes" else "k")
-        # k moves a mechanism along the axis of bytes too.
-        moves = along != "epsilon" and is_number(group.settings.get("k"))
-        label = _label(group, [name for name in keys if not (moves and name == "k")])
-        series = lines.setdefault(label, Series(group.mechanism, label))
-        mean = group.mean(key)
-        if mean and is_number(x):
-            series.points[x] = mean
-        else:
+        x: Any = group.most(key)
+        name, mean = label(group), group.mean(score)
+        if name in lines and (x is None or x in lines[name].points):
+            name += noise(group)
+        series = lines.setdefault(name, _series(group, name))
+        if x is None:
             series.level = mean
+        elif mean is None:
+            series.gaps.append(x)
+        else:
+            series.points[x] = mean
     return list(lines.values())
-
-
-def _caption(groups: Sequence[Group]) -> str:
-    common = shared(groups)
-    sizes = [
-        f"{key.removesuffix('.name')}={setting(common[key])}" for key in _SIZES if key in common
-    ]
-    text = ", ".join([*sizes, seed_count([len(group.runs) for group in groups])]) + "."
-    if any(len(group.runs) > 1 for group in groups):
-        text += " Intervals: 90%, over seeds."
-    if any(len(g.runs) == 1 and g.runs[0].result.get("mse_interval") for g in groups):
-        text += " With one seed, the 90% interval is over its repeats."
-    return text

@@ -1,15 +1,17 @@
-"""What `fedsim compare` prints and writes. A sweep ends with the same table."""
+"""What `fedsim compare` prints and writes. A sweep ends with the same tables."""
 
+from collections import Counter
 from collections.abc import Iterator
 from contextlib import contextmanager
+from dataclasses import replace
 from pathlib import Path
-from typing import Any
 
 from fedsim.errors import InputError
-from fedsim.experiments.comparison import tables
-from fedsim.experiments.comparison.charts import charts
-from fedsim.experiments.comparison.groups import Group, differing, group_runs
-from fedsim.experiments.comparison.runs import COMMANDS, Omission, find_runs
+from fedsim.experiments.comparison import columns, tables
+from fedsim.experiments.comparison.charts import Chart, charts
+from fedsim.experiments.comparison.groups import group_runs
+from fedsim.experiments.comparison.runs import Omission, find_runs
+from fedsim.experiments.comparison.sections import Section, divide
 from fedsim.files import write_text
 
 
@@ -30,38 +32,38 @@ def writing_to(out: Path) -> Iterator[None]:
         ) from error
 
 
-def collect(folders: list[Path]) -> tuple[dict[str, list[Group]], list[Omission]]:
+def collect(folders: list[Path]) -> tuple[list[Section], list[Omission]]:
     runs, omissions = find_runs(folders)
     groups, duplicates = group_runs(runs)
-    sections = {name: [group for group in groups if group.command == name] for name in COMMANDS}
-    return {name: part for name, part in sections.items() if part}, omissions + duplicates
+    return divide(groups), omissions + duplicates
 
 
-def text(sections: dict[str, list[Group]], omissions: list[Omission]) -> str:
-    blocks = [
-        "\n".join([tables.TITLES[command], tables.table(groups).text(), *tables.notes(groups)])
-        for command, groups in sections.items()
-    ]
+def text(sections: list[Section], omissions: list[Omission]) -> str:
+    blocks = []
+    for section in sections:
+        lines = [section.title, columns.table(section.groups).text()]
+        lines += [f"{name}: {words}." for name, words in columns.guarantees(section.groups).items()]
+        blocks.append("\n".join(lines + columns.notes(section.groups)))
     if omissions:
         lines = [tables.plain(f"  {o.status}: {o.folder}: {o.reason}") for o in omissions]
         blocks.append("\n".join([f"Runs left out ({len(omissions)})", *lines]))
     return "\n\n".join(blocks)
 
 
-def write(sections: dict[str, list[Group]], omissions: list[Omission], out: Path) -> None:
+def write(sections: list[Section], omissions: list[Omission], out: Path) -> None:
     # A sweep imports this module for `summary`, and should not wait for Matplotlib.
     from fedsim.experiments.comparison import page, plots
 
-    keys = ["mechanism", "epsilon", *(key for part in sections.values() for key in differing(part))]
-    records: list[dict[str, Any]] = [
-        {"command": command}
-        | {key: group.settings.get(key) for key in keys}
-        | tables.measurements(group)
-        for command, groups in sections.items()
-        for group in groups
-    ]
-    write_text(out / "comparison.csv", tables.as_csv(records))
-    drawn = {command: list(charts(groups)) for command, groups in sections.items()}
-    for chart in (chart for part in drawn.values() for chart in part):
+    groups = [group for section in sections for group in section.groups]
+    write_text(out / "comparison.csv", tables.as_csv(columns.records(groups)))
+    names: Counter[str] = Counter()
+
+    def saved(chart: Chart) -> Chart:
+        names[chart.name] += 1
+        if names[chart.name] > 1:
+            chart = replace(chart, name=f"{chart.name}_{names[chart.name]}")
         plots.save(chart, out)
-    write_text(out / "index.html", page.render(sections, drawn, omissions, out))
+        return chart
+
+    drawn = [(section, list(map(saved, charts(section.groups)))) for section in sections]
+    write_text(out / "index.html", page.render(drawn, omissions))

@@ -4,9 +4,10 @@ from collections import Counter, defaultdict
 from collections.abc import Callable, Sequence
 from dataclasses import replace
 
-from fedsim.experiments.comparison import charts, plots, tables
+from fedsim.experiments.comparison import charts, columns, plots, tables
 from fedsim.experiments.comparison.charts import Axis, Chart, Series
 from fedsim.experiments.comparison.groups import Group, Mean
+from fedsim.experiments.comparison.labels import seed_count
 from fedsim.experiments.comparison.runs import Run
 from fedsim.experiments.reproduction.plan import CONTROLS, Point, Preset, points
 from fedsim.experiments.reproduction.progress import Gap, Progress
@@ -26,7 +27,7 @@ def write(preset: Preset, part: str, progress: Progress) -> None:
         | (
             {"status": outcome.status, "reason": outcome.reason}
             if isinstance(outcome, Gap)
-            else {"status": "finished", "reason": None} | tables.measurements(_group(outcome))
+            else {"status": "finished", "reason": None} | columns.measurements(_group(outcome))
         )
         for point, outcome in outcomes
     ]
@@ -54,14 +55,14 @@ def chart(preset: Preset, part: str, outcomes: Outcomes) -> Chart:
 
 
 def cost_table(outcomes: Outcomes) -> tables.Table:
-    columns = tables.COLUMNS["estimate"]
+    shown = columns.COSTS
     rows = [
-        [point.label, *[tables.ABSENT] * len(columns), f"{outcome.status}: {outcome.reason}"]
+        [point.label, *[tables.ABSENT] * len(shown), f"{outcome.status}: {outcome.reason}"]
         if isinstance(outcome, Gap)
-        else [point.label, *(c.cell(_group(outcome).mean(c.key)) for c in columns), ""]
+        else [point.label, *(c.cell(_group(outcome)) for c in shown), ""]
         for point, outcome in outcomes
     ]
-    header = ["mechanism", *(column.title for column in columns), "gap"]
+    header = ["mechanism", *(column.title for column in shown), "gap"]
     return tables.Table(header, [[tables.plain(cell) for cell in row] for row in rows])
 
 
@@ -135,9 +136,9 @@ def _mnist(preset: Preset, outcomes: Outcomes) -> Chart:
             panels[f"ε = {epsilon:g}"].append(series)
     data = "MNIST" if preset.data == "mnist" else f"data={preset.data} (not the full MNIST)"
     caption = f"{data}, {preset.epochs} epochs, k = {preset.k:,}, ε per report, "
-    caption += charts.seed_count(counts or [0])
+    caption += seed_count(counts or [0])
     caption += "; 90% intervals over the seeds." if max(counts, default=0) > 1 else "."
-    y = charts.accuracy_axis([False])
+    y = charts.score_axis("accuracy", validation=False)
     return Chart("mnist", "Accuracy against epoch", charts.EPOCH, y, panels, caption)
 
 

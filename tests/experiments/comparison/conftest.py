@@ -38,3 +38,42 @@ def make_run(tmp_path):
         return folder
 
     return make
+
+
+@pytest.fixture
+def trusting(make_run):
+    """Write a training run that spent a `total` ε over ten epochs under `trust`."""
+
+    def make(trust, total, outcome=0.5, mechanism="privunitg", adjacency="replace", **overrides):
+        central = trust == "central"
+        result = {
+            "trust": trust,
+            "adjacency": adjacency,
+            "mechanism": "clip_only" if central else mechanism,
+            "epsilon_per_report": None if central else total / (10 if trust == "local" else 2),
+            "epsilon_total": total * (1 if trust == "local" else 0.99999),
+            "delta_total": 0.0 if trust == "local" else 1e-5,
+        } | overrides.pop("result", {})
+        keys = {"trust": trust, "adjacency": adjacency, "epsilon": None, "total_epsilon": total}
+        return make_run("train", mechanism, outcome, result, **keys | overrides)
+
+    return make
+
+
+@pytest.fixture
+def scoring(make_run):
+    """Write a training run of `task` with these `scores`, the objective first."""
+
+    def make(task, scores, given=None, **overrides):
+        held_out = overrides.get("data", {}).get("validation")
+        result = {"task": task, "metrics": list(scores), "objective": next(iter(scores))}
+        result |= {"accuracy": None, "epsilon_total": 10 * overrides.get("epsilon", 10.0)}
+        result |= {"validation_" * bool(held_out) + name: value for name, value in scores.items()}
+        folder = make_run(result=result, task={"name": task, "_target_": None}, **overrides)
+        cells = ",".join("" if value is None else str(value) for value in scores.values())
+        (folder / "metrics.csv").write_text(f"epoch,{','.join(scores)}\n1,{cells}\n2,{cells}\n")
+        if given:
+            (folder / ".given.json").write_text(json.dumps({"format": 1, "digests": given}))
+        return folder
+
+    return make

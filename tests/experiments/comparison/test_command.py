@@ -31,7 +31,7 @@ def test_writes_table_plots_and_a_page_that_keeps_text_as_text(make_run, tmp_pat
     assert "&lt;script&gt;" in page
     assert "&lt;b&gt;out of memory" in page
     assert "<script" not in page
-    assert re.findall(r'src="(.{10})', page) == ["data:image"] * 2
+    assert set(re.findall(r'src(?:set)?="(.{10})', page)) == {"data:image"}
     assert (out / "error_epsilon.pdf").read_bytes().startswith(b"%PDF")
     assert (out / "error_bytes.png").read_bytes().startswith(b"\x89PNG")
 
@@ -50,7 +50,7 @@ def test_summary_marks_shortcut_and_validation_and_lists_the_unfinished(make_run
 def test_summary_of_privacy_and_audit_runs(make_run, tmp_path):
     make_run("privacy", result={"epsilon_total": 100, "epsilon_shuffled": 0.17})
     make_run("audit", result={"epsilon_lower": 3.25})
-    assert re.search(r"shuffled ε.* 100 +0\.170.*lower bound.* 3\.25", summary([tmp_path]), re.S)
+    assert re.search(r"shuffled ε.* 100 +0\.17 .*lower bound.* 3\.25", summary([tmp_path]), re.S)
 
 
 def test_errors_on_a_users_vectors_are_marked_as_not_private(make_run, tmp_path):

@@ -1,12 +1,31 @@
+import itertools
 import math
+from concurrent.futures import ThreadPoolExecutor
 
+import matplotlib
+import numpy as np
 import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+from matplotlib.colors import to_rgb
+from PIL import Image
 
 from fedsim.experiments.comparison import palette
-from fedsim.experiments.comparison.charts import EPSILON, ERROR, Chart, Series, charts
+from fedsim.experiments.comparison.charts import (
+    EPOCH,
+    EPSILON,
+    ERROR,
+    TOTAL,
+    Axis,
+    Chart,
+    Series,
+    charts,
+)
+from fedsim.experiments.comparison.curves import learning_charts
 from fedsim.experiments.comparison.groups import Mean, group_runs
 from fedsim.experiments.comparison.plots import draw, learning_curve
 from fedsim.experiments.comparison.runs import find_runs
+from fedsim.experiments.comparison.scales import x_scale, y_scale
 from fedsim.mechanisms.registry import MECHANISMS
 
 
@@ -15,7 +34,7 @@ def charts_of(folder):
 
 
 def test_every_mechanism_has_a_colour_and_a_marker_of_its_own():
-    assert set(palette._STYLES) <= set(MECHANISMS)
+    assert set(palette._STYLES) == {*MECHANISMS, "central"}
     names = [*palette._STYLES, "my_own"]
     assert len(set(map(palette.colour, names))) == len(names)
     assert len(set(map(palette.marker, names))) == len(names)
@@ -53,9 +72,9 @@ def test_damaged_metrics_are_named_in_the_caption(make_run, tmp_path):
 
 def test_a_gap_breaks_the_line_and_is_marked():
     series = Series("sqkr", "sqkr", {1: Mean(9), 3: Mean(5)}, gaps=[2])
-    line, marks = draw(Chart("c", "", EPSILON, ERROR, {"": [series]}, "")).axes[0].lines
-    assert math.isnan(line.get_ydata()[1])
-    assert list(marks.get_xdata()) == [2]
+    (axes,) = draw(Chart("c", "", EPSILON, ERROR, {"": [series]}, "")).axes
+    assert math.isnan(axes.lines[0].get_ydata()[1])
+    assert [(mark.get_text(), mark.xy[0]) for mark in axes.texts] == [("⊘", 2)]
 
 
 @pytest.mark.parametrize("rows", ["", "1,0.01,0.2\n"])
@@ -64,3 +83,91 @@ def test_learning_curve_of_a_run_that_has_barely_begun(make_run, rows):
     (folder / "metrics.csv").write_text("round,epoch,accuracy\n" + rows)
     learning_curve(folder)
     assert (folder / "learning_curve.png").read_bytes().startswith(b"\x89PNG")
+
+
+def test_learning_curve_has_a_panel_for_each_metric_with_the_objective_first(scoring):
+    scores = {"accuracy": 0.25, "loss": 3.0, "perplexity": 20.0, "mine": 7.0, "clip": 0.1}
+    axes = draw(*learning_charts(scoring("next_token", scores))).axes
+    found = [(panel.get_ylabel(), panel.lines[0].get_ydata()[-1]) for panel in axes]
+    assert found == [("Test perplexity", 20), ("Test accuracy (%)", 25), ("Test mine", 7)]
+    (own,) = learning_charts(scoring("own", {"loss": 3.0}, data={"validation": 0.1}))
+    assert own.y.title == "Validation loss"
+
+
+def test_learning_curve_names_the_guarantee_of_a_trusted_server(trusting):
+    folder = trusting("central", 2, delta=1e-6)
+    (folder / "metrics.csv").write_text("epoch,epsilon_total,accuracy\n1,1.2,0.5\n2,1.99998,0.6\n")
+    assert learning_charts(folder)[0].lines[0].label == "central, total ε = 2 at δ = 1e-06"
+
+
+def test_learning_curve_leaves_matplotlib_alone_and_suits_threads(scoring, monkeypatch):
+    def refuse(*arguments):
+        raise AssertionError(f"rcParams was changed: {arguments[1:]}")
+
+    folders = [scoring("multilabel", {"f1": 0.5}, model={"own": "网$_"}) for _ in range(2)]
+    callers = {"text.usetex": True, "figure.facecolor": "black", "savefig.dpi": 10}
+    with matplotlib.rc_context(callers), monkeypatch.context() as patch:
+        patch.setattr(matplotlib.RcParams, "_set", refuse)
+        with ThreadPoolExecutor() as pool:
+            list(pool.map(learning_curve, folders))
+    first, second = (np.asarray(Image.open(f / "learning_curve.png")) for f in folders)
+    np.testing.assert_array_equal(first, second)
+    assert first.shape[1] > 800
+    assert first[0, 0].min() == 255
+
+
+# Machado, Oliveira and Fernandes (2009), on linear RGB.
+SIGHTS = {
+    "normal": np.eye(3),
+    "protanopia": [[0.152, 1.053, -0.205], [0.115, 0.786, 0.099], [-0.004, -0.048, 1.052]],
+    "deuteranopia": [[0.367, 0.861, -0.228], [0.280, 0.673, 0.047], [-0.012, 0.043, 0.969]],
+    "tritanopia": [[1.256, -0.077, -0.179], [-0.078, 0.931, 0.148], [0.005, 0.691, 0.304]],
+}
+
+
+def least_distance(colours, sight):
+    """Between any two, in CIELAB."""
+    rgb = np.array([to_rgb(each) for each in colours])
+    linear = np.where(rgb > 0.04045, ((rgb + 0.055) / 1.055) ** 2.4, rgb / 12.92)
+    to_xyz = np.array(
+        [[0.4339, 0.3762, 0.1899], [0.2126, 0.7152, 0.0722], [0.0177, 0.1095, 0.8728]]
+    )
+    xyz = np.clip(linear @ np.transpose(SIGHTS[sight]), 0, 1) @ to_xyz.T
+    x, y, z = np.where(xyz > 0.008856, np.cbrt(xyz), 7.787 * xyz + 16 / 116).T
+    lab = np.stack([116 * y, 500 * (x - y), 200 * (y - z)], axis=1)
+    return min(np.linalg.norm(a - b) for a, b in itertools.combinations(lab, 2))
+
+
+@pytest.mark.parametrize("sight", SIGHTS)
+def test_colours_stay_apart_for_colour_blind_readers(sight):
+    colours = list(map(palette.colour, palette._STYLES))
+    assert least_distance(colours[:10], sight) > 16
+    assert least_distance(colours, sight) > 8
+    assert (least_distance(["#b05a00", "#558000"], sight) < 16) == (sight[0] in "pd")
+
+
+def test_variants_of_a_lone_mechanism_get_colours_and_among_others_dashes(trusting, tmp_path):
+    trusting("local", 1)
+    trusting("shuffle", 1)
+    local, shuffled = palette.styles(charts_of(tmp_path)["accuracy_total_epsilon"]).values()
+    assert shuffled.colour != local.colour == palette.colour("privunitg")
+    trusting("local", 1, mechanism="sqkr")
+    local, _, shuffled = palette.styles(charts_of(tmp_path)["accuracy_total_epsilon"]).values()
+    assert (shuffled.colour, local.dashes) == (local.colour, ())
+    assert shuffled.dashes
+
+
+@settings(max_examples=60)
+@given(
+    st.dictionaries(st.floats(1e-6, 1e9), st.floats(-1e149, 1e149), min_size=1, max_size=5),
+    st.sampled_from([EPOCH, EPSILON, TOTAL]),
+    st.sampled_from([ERROR, Axis("R²")]),
+)
+def test_the_axes_hold_every_point(points, x, y):
+    series = Series("sqkr", "sqkr", {at: Mean(value) for at, value in points.items()})
+    chart = Chart("c", "", x, y, {"": [series]}, "")
+    for scale, values in ((x_scale(chart), points), (y_scale(chart), points.values())):
+        assert scale.low <= min(values) <= max(values) <= scale.high < math.inf
+        assert scale.low < scale.high
+        assert scale.low > 0 or not scale.log
+        assert 0 < len(scale.ticks) == len(set(scale.ticks.values())) <= 10

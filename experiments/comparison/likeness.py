@@ -1,0 +1,79 @@
+"""A run's settings in the one form that runs of any release share, if they did the same."""
+
+from collections import defaultdict
+from collections.abc import Sequence
+from dataclasses import asdict
+from functools import cache
+from typing import Any
+
+from fedsim.experiments.comparison.runs import Run, flatten
+from fedsim.experiments.settings import BUILT_IN, SCHEMAS
+
+NOISE = ("epsilon", "total_epsilon", "noise_multiplier")  # the three ways to set it
+_GUARANTEE = ("trust", "adjacency", "delta", "epsilon", "total_epsilon")
+_PROMISED = {"trust": "local", "adjacency": "replace"}  # by a result that does not say
+FOR_SOME = {*_GUARANTEE, "k"}  # absent where they had no effect
+
+# The seed, and what says how or where a run was made but cannot change its outcome.
+# The engine and the number of nodes do count: they change the time of a round.
+_IGNORED = {
+    "seed", "resume", "log", "data.root", "engine.address", "engine.timeout", "max_cost",
+    "mechanism.name", "model.own",
+}  # fmt: skip
+# The setting that stands for each of the objects from Python.
+_OBJECTS = {
+    "model": "model.name",
+    "data set": "data.path",
+    "set of vectors": "input",
+    "loss": "loss_function",
+}
+
+
+@cache
+def defaults(command: str) -> dict[str, Any]:
+    """These are also what runs did before a key existed."""
+    implied: dict[str, Any] = {"shortcut": False, **_PROMISED}
+    if command == "train":
+        implied["task.name"] = "classification"
+    return dict(flatten(asdict(SCHEMAS[command]()))) | implied
+
+
+def effective_settings(runs: Sequence[Run]) -> list[dict[str, Any]]:
+    """Each run's settings, without those that had no effect on it.
+
+    An object from Python is called `own`, or by its class, with a number if there are several.
+    """
+    found = [_effective(run) for run in runs]
+    for name, key in _OBJECTS.items():
+        digests: dict[str, list[tuple[str, dict[str, Any]]]] = defaultdict(list)
+        for run, settings in zip(runs, found, strict=True):
+            if name in run.given:
+                word = settings.get(key) if name == "model" else None
+                digests[word or "own"].append((run.given[name], settings))
+        for word, holders in digests.items():
+            distinct = list(dict.fromkeys(digest for digest, _ in holders))
+            for digest, settings in holders:
+                settings[key] = word + f" #{1 + distinct.index(digest)}" * (len(distinct) > 1)
+    return found
+
+
+def _effective(run: Run) -> dict[str, Any]:
+    result, unused = run.result, set(_IGNORED)
+    settings = defaults(run.command) | run.settings
+    settings |= {key: result.get(key, usual) for key, usual in _PROMISED.items()}
+    settings["mechanism"] = result["mechanism"]
+    settings["shortcut"] = bool(result.get("shortcut"))
+    if own := settings.get("model.own"):
+        settings["model.name"] = f"own {own}"
+    if settings.get("mechanism._target_") == BUILT_IN:
+        unused.add("mechanism._target_")
+    if result.get("k") is None:
+        unused.add("k")
+    if result.get("epsilon_per_report") is None:
+        noised = result.get("epsilon_total") is not None or result.get("noise_multiplier")
+        unused |= {"epsilon"} if noised else set(_GUARANTEE)
+    elif settings.get("total_epsilon") is not None:
+        unused.add("epsilon")
+    elif settings.get("epsilon") is None:
+        settings["epsilon"] = result["epsilon_per_report"]
+    return {key: value for key, value in settings.items() if key not in unused}

@@ -1,0 +1,92 @@
+"""Central training of the paper's network on MNIST, beside Opacus with the same settings."""
+
+import copy
+import importlib.util
+import time
+import warnings
+from collections.abc import Iterator
+
+import numpy as np
+import torch
+import torch.nn.functional as F
+from torch import nn
+
+import fedsim
+from fedsim import data
+from fedsim.experiments.benchmarks.timing import Row, absent
+from fedsim.models.networks import paper_cnn
+
+_SEEDS = (0, 1, 2)
+_EPOCHS, _COHORT, _MULTIPLIER, _CLIP, _RATE, _MOMENTUM = 2, 600, 1.1, 1.0, 1.0, 0.5
+
+
+def _ours(model: nn.Module, seed: int, rounds: int) -> float:
+    """The whole call: it reads the data, works out ε in every round, and tests after each epoch."""
+    run = fedsim.train(
+        model,
+        trust="central",
+        sampling="poisson",
+        adjacency="add_remove",
+        noise_multiplier=_MULTIPLIER,
+        clip=_CLIP,
+        cohort=_COHORT,
+        epochs=_EPOCHS,
+        rounds=rounds,
+        optimizer={"lr": _RATE, "momentum": _MOMENTUM},
+        seed=seed,
+        progress=False,
+    )
+    return float(run.summary["accuracy"])
+
+
+def _theirs(model: nn.Module, seed: int, rounds: int, mnist: data.Dataset) -> float:
+    """The steps alone, and one test. A batch is cut from one tensor, without a DataLoader."""
+    from opacus import GradSampleModule
+    from opacus.optimizers import DPOptimizer
+
+    torch.manual_seed(seed)
+    x, y = torch.tensor(np.asarray(mnist.x_train)), torch.tensor(mnist.y_train)
+    model = GradSampleModule(copy.deepcopy(model))
+    optimizer = DPOptimizer(
+        torch.optim.SGD(model.parameters(), _RATE, _MOMENTUM),
+        noise_multiplier=_MULTIPLIER,
+        max_grad_norm=_CLIP,
+        expected_batch_size=_COHORT,
+    )
+    for _ in range(rounds):
+        batch = torch.rand(len(x)) < _COHORT / len(x)
+        optimizer.zero_grad(set_to_none=True)
+        with warnings.catch_warnings(action="ignore"):
+            F.cross_entropy(model(x[batch]), y[batch]).backward()
+        optimizer.step()
+    with torch.no_grad():
+        scores = model.eval()(torch.tensor(np.asarray(mnist.x_test)))
+    return float((scores.argmax(dim=1).numpy() == mnist.y_test).mean())
+
+
+def beside_opacus(repeats: int) -> Iterator[Row]:
+    """Each seed gives both the same first weights. The times are CPU time, over all threads."""
+    work = "central training / Opacus's"
+    if not importlib.util.find_spec("opacus"):
+        yield absent(work, "Opacus")
+        return
+    mnist = data.read(data.Source("mnist"))
+    rounds = _EPOCHS * len(mnist.y_train) // _COHORT
+    sides = {"fedsim": _ours, "Opacus": lambda *arguments: _theirs(*arguments, mnist)}
+    accuracies, seconds = np.empty((2, 2, len(_SEEDS)))
+    for turn, seed in enumerate(_SEEDS):
+        torch.manual_seed(seed)
+        model = paper_cnn(mnist.schema.shape, mnist.schema.outputs)
+        for side, train in enumerate(sides.values()):
+            if not turn:
+                train(model, seed, 1)  # imports and compiles
+            start = time.process_time()
+            accuracies[side, turn] = 100 * train(model, seed, rounds)
+            seconds[side, turn] = time.process_time() - start
+    for name, found, taken in zip(sides, accuracies, seconds, strict=True):
+        each = (f"{percent:.2f}% in {s:.1f} s" for percent, s in zip(found, taken, strict=True))
+        yield Row(f"central training, {name}", float(found.mean()), "%", note=", ".join(each))
+    gap = float(abs(np.subtract(*accuracies.mean(axis=1))))
+    spread = float(np.ptp(accuracies, axis=1).max())
+    yield Row("central training, gap between the means", gap, "points", at_most=spread)
+    yield Row(work, float(np.median(seconds[0] / seconds[1])), at_most=0.5)

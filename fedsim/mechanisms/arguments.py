@@ -7,6 +7,7 @@ import numpy as np
 from numpy import ndarray
 
 from fedsim.errors import InputError
+from fedsim.limits import require_memory
 
 
 def as_matrix(vectors: Any, dim: int) -> tuple[ndarray, float]:
@@ -67,6 +68,17 @@ def as_reports(reports: Any, width: int) -> ndarray:
     if not matrix.flags.c_contiguous or (width % 4 == 0 and matrix.ctypes.data % 4):
         matrix = matrix.copy()
     return read_only(matrix)
+
+
+def room_for_reports(out: ndarray | None, count: int, width: int) -> ndarray:
+    """(count, width) uint8 to write to: `out`, or else a new array."""
+    if out is None:
+        require_memory(count * width, f"Holding {count:,} reports", "Encode in parts.")
+        return np.empty((count, width), np.uint8)
+    fits = isinstance(out, ndarray) and (out.dtype, out.shape) == (np.uint8, (count, width))
+    if not fits or not out.flags.carray:
+        raise InputError(f"out must be a writable, contiguous uint8 array of shape {count, width}.")
+    return out
 
 
 def read_only(array: ndarray) -> ndarray:

@@ -1,10 +1,12 @@
 """Vectors in the unit ball, held as a direction and a radius so that clipping copies nothing."""
 
+import math
 from dataclasses import dataclass
 
 import numpy as np
 from numpy import ndarray
 
+from fedsim.errors import InputError
 from fedsim.kernels import rows as row_kernels
 from fedsim.mechanisms.arguments import read_only
 from fedsim.randomness import PrivateRandomness
@@ -24,9 +26,9 @@ class Ball:
     unit: ndarray  # (n,)
     radius: ndarray  # (n,) in [0, 1]
 
-    def vectors(self) -> ndarray:
+    def vectors(self, out: ndarray | None = None) -> ndarray:
         """(n, d) float32, with norms of at most 1."""
-        return self.rows * (self.unit * self.radius).astype(np.float32)[:, None]
+        return np.multiply(self.rows, (self.unit * self.radius).astype(np.float32)[:, None], out)
 
     def directions(self, private: PrivateRandomness) -> ndarray:
         """(n, d) float32 unit vectors ±v/|v|, with the sign drawn so that their mean is v."""
@@ -88,6 +90,21 @@ def fits_unit_ball(vectors: ndarray, lengths: ndarray, rounding: float) -> ndarr
         # Float32 values that were widened, as by tolist(), keep float32's allowance.
         fits[near[over]] = (wide[over] == wide[over].astype(np.float32)).all(axis=1)
     return fits
+
+
+def admitted(vectors: ndarray, rounding: float, first_row: int) -> Ball:
+    """The vectors as they are, or an error that names the first row outside the unit ball."""
+    rows, unit, lengths = measure(vectors)
+    if len(bad := np.flatnonzero(~fits_unit_ball(vectors, lengths, rounding))):
+        row, length = first_row + bad[0], lengths[bad[0]]
+        if math.isnan(length):
+            raise InputError(f"Row {row} holds NaN or infinity. Replace or drop it.")
+        size = f"norm {length:.7g}" if length > 1.000001 else "a norm just above 1"
+        raise InputError(
+            f"Row {row} has {size}, but vectors must lie in the unit ball. Scale it down, "
+            "or call encode_clipped."
+        )
+    return Ball(rows, unit, np.minimum(lengths, 1))
 
 
 def clipped(vectors: ndarray, clip: float = 1.0) -> Ball:

@@ -1,7 +1,6 @@
 """What every mechanism offers, and the few methods that a new one must write."""
 
 import json
-import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass, fields, is_dataclass
@@ -16,8 +15,8 @@ from fedsim.errors import InputError
 from fedsim.kernels import rows as row_kernels
 from fedsim.kernels import threads
 from fedsim.limits import MAX_DIM, require_memory
-from fedsim.mechanisms.arguments import as_matrix, as_reports, as_users, read_only
-from fedsim.mechanisms.ball import Ball, clipped, fits_unit_ball, measure
+from fedsim.mechanisms.arguments import as_matrix, as_reports, as_users, read_only, room_for_reports
+from fedsim.mechanisms.ball import Ball, admitted, clipped
 from fedsim.randomness import PrivateRandomness, derive
 
 MIN_EPSILON, MAX_EPSILON = 1e-4, 500.0
@@ -145,53 +144,48 @@ class Mechanism(ABC):
         round_seed: int,
         seed: int | None = None,
         users: Any = None,
+        out: ndarray | None = None,
     ) -> ndarray:
-        """`encode` update / clip, cut to norm 1. A row that is not finite counts as zero."""
+        """`encode` update / clip, cut to norm 1. A row that is not finite counts as zero.
+
+        `out`, contiguous (n, report_bytes) uint8, takes the reports in place of a new array.
+        """
         matrix, _ = as_matrix(updates, self.dim)
         clip = real("clip", clip, 1e-30, 1e30)
         return self._encode(
-            lambda rows: self._clip(matrix[rows], clip), len(matrix), round_seed, seed, users
+            lambda rows: self._clip(matrix[rows], clip), len(matrix), round_seed, seed, users, out
         )
 
     def _clip(self, updates: ndarray, clip: float) -> Ball:
         return clipped(updates, clip)
 
     def _admit(self, vectors: ndarray, rounding: float, first_row: int) -> Ball:
-        rows, unit, lengths = measure(vectors)
-        if len(bad := np.flatnonzero(~fits_unit_ball(vectors, lengths, rounding))):
-            row, length = first_row + bad[0], lengths[bad[0]]
-            if math.isnan(length):
-                raise InputError(f"Row {row} holds NaN or infinity. Replace or drop it.")
-            size = f"norm {length:.7g}" if length > 1.000001 else "a norm just above 1"
-            raise InputError(
-                f"Row {row} has {size}, but vectors must lie in the unit ball. Scale it down, "
-                "or call encode_clipped."
-            )
-        return Ball(rows, unit, np.minimum(lengths, 1))
+        return admitted(vectors, rounding, first_row)
 
     def _encode(
-        self, ball: Callable[[slice], Ball], count: int, round_seed: int, seed: Any, users: Any
-    ) -> ndarray:
+        self, ball: Callable[[slice], Ball], count: int, round_seed: int, seed: Any, users: Any,
+        out: ndarray | None = None,
+    ) -> ndarray:  # fmt: skip
         round_seed, ids = whole("round_seed", round_seed, 0), as_users(users, count)
         if seed is None:
             private = PrivateRandomness.fresh(count)
         else:
             seed = whole("seed", seed, 0)
             private = PrivateRandomness.seeded(ids, seed, round_seed, self.fingerprint)
-        require_memory(count * self.report_bytes, f"Holding {count:,} reports", "Encode in parts.")
-        reports = np.empty((count, self.report_bytes), np.uint8)
-
-        def fill(rows: slice) -> None:
-            batch = self.randomize(ball(rows), private[rows], round_seed)
-            if batch.dtype != np.uint8 or batch.shape != reports[rows].shape:
-                raise InputError(
-                    f"{self.name}.randomize gave {batch.dtype} of shape {batch.shape}, not uint8 "
-                    f"of shape {reports[rows].shape}. Check report_bytes; view floats as uint8."
-                )
-            reports[rows] = batch
-
-        self._in_batches(fill, count)
+        reports = room_for_reports(out, count, self.report_bytes)
+        self._in_batches(
+            lambda rows: self._write(ball(rows), private[rows], round_seed, reports[rows]), count
+        )
         return reports
+
+    def _write(self, ball: Ball, private: PrivateRandomness, round_seed: int, out: ndarray) -> None:
+        batch = self.randomize(ball, private, round_seed)
+        if batch.dtype != np.uint8 or batch.shape != out.shape:
+            raise InputError(
+                f"{self.name}.randomize gave {batch.dtype} of shape {batch.shape}, not uint8 "
+                f"of shape {out.shape}. Check report_bytes; view floats as uint8."
+            )
+        out[:] = batch
 
     def valid(self, reports: Any) -> ndarray:
         """(n,) bool. An honest report is refused with probability below 2⁻⁶⁰."""

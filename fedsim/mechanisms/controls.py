@@ -31,6 +31,13 @@ class ClipOnly(PlainMechanism):
     def randomize(self, ball: Ball, private: PrivateRandomness, round_seed: int) -> ndarray:
         return ball.vectors().view(np.uint8)
 
+    def _write(self, ball: Ball, private: PrivateRandomness, round_seed: int, out: ndarray) -> None:
+        """Spares a copy, unless a subclass has a `randomize` of its own."""
+        if type(self).randomize is ClipOnly.randomize:
+            ball.vectors(out.view(np.float32))
+        else:
+            super()._write(ball, private, round_seed, out)
+
 
 @dataclass(frozen=True, kw_only=True)
 class NonPrivate(ClipOnly):

@@ -7,6 +7,7 @@ import numpy as np
 from numpy import ndarray
 
 from fedsim.errors import InputError
+from fedsim.mechanisms.arguments import room_for_reports
 from fedsim.mechanisms.ball import Ball, clipped
 from fedsim.mechanisms.base import Mechanism
 from fedsim.randomness import PrivateRandomness
@@ -50,8 +51,14 @@ class Foreign(Mechanism):
     def error(self) -> float:
         return float(self.wrapped.expected_error(1))
 
-    def encode_clipped(self, updates: Any, clip: float, **arguments: Any) -> ndarray:
-        return self.wrapped.encode(clipped(np.asarray(updates), clip).vectors(), **arguments)
+    def encode_clipped(
+        self, updates: Any, clip: float, *, out: ndarray | None = None, **arguments: Any
+    ) -> ndarray:
+        reports = self.wrapped.encode(clipped(np.asarray(updates), clip).vectors(), **arguments)
+        if out is None:
+            return reports
+        room_for_reports(out, len(reports), self.report_bytes)[:] = reports
+        return out
 
     def randomize(self, ball: Ball, private: PrivateRandomness, round_seed: int) -> ndarray:
         return self.wrapped.encode(ball.vectors(), round_seed=round_seed)

@@ -15,6 +15,8 @@ from hypothesis import strategies as st
 
 import fedsim
 from fedsim.mechanisms import compressed
+from fedsim.mechanisms.controls import ClipOnly
+from fedsim.mechanisms.foreign import Foreign
 from fedsim.mechanisms.privunit import PrivUnitG
 from fedsim.mechanisms.registry import MECHANISMS
 
@@ -125,6 +127,29 @@ def test_threads_that_share_a_lone_users_tries_find_the_same_seed(monkeypatch):
         assert (
             mechanism.encode(vectors[[user]], round_seed=1, seed=5, users=[user]) == report
         ).all()
+
+
+@pytest.mark.parametrize("foreign", [False, True])
+@pytest.mark.parametrize("name", ["clip_only", "nonprivate", "privhs"])
+def test_reports_can_be_written_in_place(name, foreign):
+    mechanism, updates = build(name, {}), 3 * dense(4)
+    if foreign:
+        mechanism = Foreign(dim=DIM, epsilon=4.0, wrapped=mechanism)
+    expected = mechanism.encode_clipped(updates, 4, round_seed=1, seed=5)
+    out = np.zeros_like(expected)
+    assert mechanism.encode_clipped(updates, 4, round_seed=1, seed=5, out=out) is out
+    assert (out == expected).all()
+    for wrong in (out[:3], np.asfortranarray(out), out.astype(int)):
+        with pytest.raises(ValueError, match="out must be"):
+            mechanism.encode_clipped(updates, 4, round_seed=1, out=wrong)
+
+
+def test_a_controls_subclass_keeps_its_own_randomize():
+    class Silent(ClipOnly):
+        def randomize(self, ball, private, round_seed):
+            return 0 * super().randomize(ball, private, round_seed)
+
+    assert not Silent(dim=DIM, epsilon=1).encode(dense(2), round_seed=0).any()
 
 
 def test_noise_is_fresh(mechanism):

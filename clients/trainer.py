@@ -77,7 +77,7 @@ class LocalTrainer:
         so_far = np.concatenate([[0], np.cumsum(faulty[self._partition.examples])])
         self._blank = np.diff(so_far[self._partition.offsets]) > 0
 
-        inputs, targets = probe(model, x, task, MADE_UP).numpy(), task.made_up(y, MADE_UP).numpy()
+        inputs, targets = probe(x, task, MADE_UP).numpy(), task.made_up(y, MADE_UP).numpy()
         made_up = Examples(inputs, targets, (inputs[0], targets[0]), self._device)
         self._examples = replace(made_up, x=x, y=y)
         with torch.enable_grad():

@@ -40,7 +40,7 @@ class Examples:
 
 def _take(rows: Rows, indices: ndarray, real: ndarray, made_up: ndarray) -> ndarray:
     if real.all():
-        return np.require(rows[indices], made_up.dtype, "CW")
+        return np.require(rows[indices], made_up.dtype, ["C", "W"])
     taken = np.repeat(made_up[None], len(indices), axis=0)
     if real.any():
         taken[real] = rows[indices[real]]

@@ -37,7 +37,7 @@ def _draw(masks: Tensor, chance: float, coins: Coins, generator: torch.Generator
         return
     shape, axis = list(coins.shape), coins.axis
     shape[axis] *= len(masks)
-    batch = torch.empty_permuted(shape, coins.order or range(len(shape)), device=masks.device)
+    batch = torch.empty_permuted(shape, coins.order or [*range(len(shape))], device=masks.device)
     batch.bernoulli_(chance, generator=generator)
     masks.copy_(batch.unflatten(axis, (len(masks), -1)).movedim(axis, 0))
 

@@ -72,10 +72,10 @@ class Lanes:
 
     def __init__(self, users: int, width: int, drop: Noise) -> None:
         self.users, self.width, self.drop = users, width, drop
-        self._taps: list[tuple[Tensor, Callable[[Tensor], None]]] = []
+        self._taps: list[tuple[Tensor, Callable[[Tensor], object]]] = []
         self._followed: dict[Value, Value] = {}
 
-    def tap(self, result: Tensor, use: Callable[[Tensor], None]) -> Tensor:
+    def tap(self, result: Tensor, use: Callable[[Tensor], object]) -> Tensor:
         """Have `use` called with the loss's gradient in `result`."""
         if torch.is_grad_enabled():
             self._taps.append((result if result.requires_grad else result.requires_grad_(), use))

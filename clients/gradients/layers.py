@@ -133,7 +133,9 @@ def attention(
         mask = lanes.each(attn_mask) if attn_mask.per or attn_mask.total else attn_mask.tensor[None]
         mask = mask.reshape(len(mask), *ones, *attn_mask.shape)
     if not dropout_p:  # the fused kernel wants four axes
-        q, k, v, mask = (t if t is None or t.ndim != 5 else t.squeeze(1) for t in (q, k, v, mask))
+        if q.ndim == 5 and q.shape[1] == k.shape[1] == v.shape[1] == 1:
+            q, k, v = q.squeeze(1), k.squeeze(1), v.squeeze(1)
+            mask = None if mask is None else mask.squeeze(1)
         return F.scaled_dot_product_attention(q, k, v, mask, is_causal=is_causal, scale=scale)
     scores = (q * (q.shape[-1] ** -0.5 if scale is None else scale)) @ k.mT
     if is_causal:

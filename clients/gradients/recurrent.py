@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from fedsim.clients.gradients.base import UnprovenError
-from fedsim.clients.gradients.lanes import Lanes, Per, Value
+from fedsim.clients.gradients.lanes import Coins, Lanes, Per, Value
 from fedsim.clients.gradients.layers import applies, linear, linear_gradients, product, trains
 
 # From the input's share of the gates, the hidden state's share, and the state, to the next state.
@@ -50,12 +50,15 @@ def recurrent(
     ways, count = 1 + both_ways, 4 if biased else 2
     if not isinstance(weights, list | tuple) or len(weights) != layers * ways * count:
         raise UnprovenError("has a recurrent layer with packed sequences or projections")
-    if not applies(input, *weights) or (dropout and training and layers > 1):
-        raise UnprovenError("has dropout or computed weights inside a recurrent layer")
+    if not applies(input, *weights):
+        raise UnprovenError("has a recurrent layer that does not run on the input")
     x = input.tensor if batch_first else input.tensor.transpose(1, 2)  # (lanes, batch, time, size)
     starts = [lanes.each(part) for part in ([first] if isinstance(first, Value) else first)]
     ends = []
     for layer in range(layers):
+        if layer and dropout and training:  # torch draws the masks with time as the first axis
+            x = x.transpose(1, 2)
+            x = lanes.drop(x, dropout, Coins(x.shape[1:], axis=1)).transpose(1, 2)
         outputs = []
         for way in range(ways):
             index = layer * ways + way

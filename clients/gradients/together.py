@@ -35,7 +35,7 @@ class _Together(Path):
     def _pass(
         self,
         batch: tuple[Tensor, Tensor],
-        shares: Tensor,
+        shares: ndarray,
         drop: Noise,
         own: Tensor | None,
         sums: Tensor,
@@ -56,7 +56,7 @@ class _Together(Path):
         }
         lanes = Lanes(users, width, drop)
         scores = self._replay(lanes, x, weights)
-        lanes.backward(self._losses(scores, y), shares.flatten())
+        lanes.backward(self._losses(scores, y), torch.from_numpy(shares.ravel()).to(x.device))
         for total in totals:
             total.started()
 
@@ -69,8 +69,9 @@ class _Together(Path):
             return self._task.loss(scores, y)
         return torch.vmap(self._task.loss)(scores[:, None], y[:, None])[:, 0]
 
-    def _generators(self, seeds: Sequence[int], device: torch.device) -> list[torch.Generator]:
-        return [torch.Generator(device).manual_seed(seed) for seed in seeds if self._replay.random]
+    def _generators(self, users: Group, device: torch.device) -> list[torch.Generator]:
+        seeds = users.seeds() if self._replay.random else []
+        return [torch.Generator(device).manual_seed(seed) for seed in seeds]
 
 
 class PerLayer(_Together):
@@ -89,13 +90,12 @@ class PerLayer(_Together):
         return runs(np.arange(len(users)), room // self._replay.trace.bytes)
 
     def __call__(self, users: Group, out: Tensor) -> None:
-        if self._places is None and self._replay.random:
-            generators = self._generators(users.seeds(), out.device)
-            drop = dropout.as_in_the_loop(generators, [1] * len(users))
+        if self._places is None:
+            drop = dropout.as_in_the_loop(self._generators(users, out.device), [1] * len(users))
         else:
-            drop = dropout.by_place(users.streams, self._places or ())
+            drop = dropout.by_place(users.streams, self._places)
         batch = users.examples[users.firsts()]
-        self._pass(batch, out.new_ones(len(users), 1), drop, None, out, blank=True)
+        self._pass(batch, np.ones((len(users), 1), np.float32), drop, None, out, blank=True)
 
 
 class SideBySide(_Together):
@@ -130,38 +130,38 @@ class SideBySide(_Together):
 
     def __call__(self, users: Group, out: Tensor) -> None:
         """`users` come largest first, so those who still have steps to take are the first few."""
-        local, seeds, width = users.local, users.seeds(), int(self._widths(users).max())
-        generators = self._generators(seeds, out.device)
+        local, width = users.local, int(self._widths(users).max())
+        generators = self._generators(users, out.device)
         plans = [
             local.batches(users.of(user), np.random.default_rng(seed))
-            for user, seed in enumerate(seeds)
+            for user, seed in enumerate(users.seeds())
         ]
-        start, own = None, None
+        start = room = out[:0]
         for step, taken in enumerate(itertools.zip_longest(*plans)):
             batches = [batch for batch in taken if batch is not None]
-            sums = out[: len(batches)]
+            sums, own = out[: len(batches)], None
+            if step == 1:
+                start = torch.cat([weight.detach().reshape(-1) for weight in self._weights])
+                room = torch.empty_like(sums)
             if step:
-                if start is None:
-                    start = torch.cat([weight.detach().reshape(-1) for weight in self._weights])
-                    own = torch.empty_like(sums)
-                own = torch.sub(start, sums, alpha=local.lr, out=own[: len(sums)])
+                own = torch.sub(start, sums, alpha=local.lr, out=room[: len(sums)])
                 if local.prox:
                     sums *= local.kept
             for at in range(0, max(map(len, batches)), self._widest):
                 parts = [batch[at : at + self._widest] for batch in batches]
-                counts = [len(part) for part in parts]
-                indices = np.empty(
-                    (len(parts), width if width <= self._widest else counts[0]), np.int64
-                )
-                shares = np.zeros(indices.shape, np.float32)
-                for row, part in enumerate(parts):
-                    indices[row], indices[row, : len(part)] = part[0], part
-                    shares[row, : len(part)] = 1 / len(batches[row])
-                self._pass(
-                    users.examples[indices.ravel()],
-                    torch.from_numpy(shares).to(out.device),
-                    dropout.as_in_the_loop(generators, counts),
-                    own,
-                    sums,
-                    blank=not step and not at,
-                )
+                indices, shares = _padded(parts, batches, width if width <= self._widest else None)
+                drop = dropout.as_in_the_loop(generators, [len(part) for part in parts])
+                first = not step and not at
+                self._pass(users.examples[indices.ravel()], shares, drop, own, sums, blank=first)
+
+
+def _padded(
+    parts: list[ndarray], batches: list[ndarray], width: int | None
+) -> tuple[ndarray, ndarray]:
+    """(users, width): the examples of a part of each user's batch, and their shares in the loss."""
+    indices = np.empty((len(parts), width or len(parts[0])), np.int64)
+    shares = np.zeros(indices.shape, np.float32)
+    for row, (part, batch) in enumerate(zip(parts, batches, strict=True)):
+        indices[row], indices[row, : len(part)] = part[0], part
+        shares[row, : len(part)] = 1 / len(batch)
+    return indices, shares

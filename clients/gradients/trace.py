@@ -108,7 +108,7 @@ class _Recorder(torch.overrides.TorchFunctionMode):
         self._new(inputs, of_example=True, fixed=False)
 
     def _new(self, tensor: Tensor, *, of_example: bool, fixed: bool, made: bool = True) -> Slot:
-        order = tuple(sorted(range(tensor.ndim), key=lambda axis: -tensor.stride(axis)))
+        order = tuple(sorted(range(tensor.ndim), key=lambda axis: -tensor.stride()[axis]))
         slot = Slot(len(self._seen), tensor.shape, tensor.dtype, order, of_example, fixed)
         self._slots[id(tensor)] = slot
         self._seen.append((tensor, tensor._version))

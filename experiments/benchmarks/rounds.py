@@ -72,7 +72,7 @@ def _opacus(x: torch.Tensor, y: torch.Tensor) -> Callable[[], object]:
 def ordinary_pass(case: Case) -> Callable[[], object]:
     """The floor: forward and backward over a round's examples, with no thought of users."""
     model = case.network()
-    model.to(memory_format=torch.channels_last)  # type: ignore[call-overload]
+    model.to(memory_format=torch.channels_last)
     weights = list(trainable(model).values())
     x, y = (torch.from_numpy(part).split(_FLOOR_EXAMPLES) for part in case.examples())
 

@@ -21,15 +21,15 @@ def dimension(model: nn.Module) -> int:
     return sum(value.numel() for value in trainable(model).values())
 
 
-def probe(model: nn.Module, x: Rows, task: Task, count: int) -> Tensor:
+def probe(x: Rows, task: Task, count: int) -> Tensor:
     """`count` made-up examples with the shape and type of those in `x`, on the CPU."""
     shape, generator = (count, *x.shape[1:]), torch.Generator().manual_seed(0)
     if x.dtype.kind == "f":
         return torch.rand(shape, generator=generator)
-    tables = (m for m in model.modules() if isinstance(m, nn.Embedding | nn.EmbeddingBag))
-    tokens = task.schema.tokens or min((table.num_embeddings for table in tables), default=2)
+    tokens = task.schema.tokens or 2
     examples = torch.randint(tokens, shape, generator=generator)
-    examples.view(-1)[:1] = tokens - 1
+    firsts = examples.view(count, -1)[:, :1]  # the highest is tried, and neighbours differ
+    firsts[0::2], firsts[1::2] = tokens - 1, max(0, tokens - 2)
     return examples
 
 
@@ -43,7 +43,7 @@ def check_model(model: object, x: Rows, y: ndarray, task: Task) -> tuple[int, ..
         raise InputError(f"The model must be a torch.nn.Module, not {type(model).__name__}.")
     _start_training(model)
     device = next((value.device for value in model.parameters()), torch.device("cpu"))
-    examples = probe(model, x, task, 4).to(device)
+    examples = probe(x, task, 4).to(device)
     if any(nn.parameter.is_lazy(value) for value in model.parameters()):
         with seeded(None, device):
             _scores(model, examples[:2], task, y)

@@ -2,6 +2,7 @@
 
 import logging
 import random
+import warnings
 
 import numpy as np
 import pytest
@@ -167,8 +168,8 @@ SEPARATE = {
     "attention dropout": (lambda: transformer(0.3), TOKENS),
     "torch's encoder": (lambda: encoder(0.0), TOKENS),
     "torch's encoder with dropout": (lambda: encoder(0.1), TOKENS),
-    "lstm": (lambda: recurrent(nn.LSTM, num_layers=2, bidirectional=True), (3, 2)),
-    "gru": (lambda: recurrent(nn.GRU, batch_first=True), (3, 2)),
+    "lstm": (lambda: recurrent(nn.LSTM, num_layers=2, bidirectional=True, dropout=0.2), (3, 2)),
+    "gru": (lambda: recurrent(nn.GRU, num_layers=2, batch_first=True, dropout=0.2), (3, 2)),
     "rnn": (lambda: recurrent(nn.RNN, bias=False), (3, 2)),
     "conv1d": (
         lambda: nn.Sequential(nn.Conv1d(2, 3, 3, padding="same"), nn.Flatten(), head(18)),
@@ -250,7 +251,13 @@ def through_a_view(x):
     return x
 
 
+def scripted():
+    with warnings.catch_warnings(action="ignore"):
+        return between(torch.jit.trace(lambda x: x.tanh(), torch.ones(1, 4)))()
+
+
 UNPROVEN = {
+    "script": (scripted, "vmap", "a trace cannot follow"),
     "mean": (between(lambda x: x + x.mean(dim=0)), "vmap", "mixes the examples of a batch in mean"),
     "softmax": (between(lambda x: x + x.softmax(dim=0)), "vmap", "mixes"),
     "faint flip": (between(lambda x: x + 1e-4 * x.flip(0)), "vmap", "mixes"),

@@ -89,6 +89,11 @@ def names_an_id(name: str) -> bool:
     return bool(INDEX.fullmatch(name) or _ID.fullmatch(name) or user)
 
 
+def has_fractions(cells: pa.Array) -> bool:
+    """Then the column is a measurement, even if it is called index."""
+    return bool(pc.any(pc.match_substring_regex(cells, r"^\s*[+-]?\d*[.,]\d*[1-9]\d*\s*$")).as_py())
+
+
 def no_column(table: object, name: str, names: list[str], cure: str = "") -> InputError:
     shown = [own[:40] for own in names[:50]]
     return InputError(f"{table}: {unknown('column', name, shown)}{cure}")
@@ -112,6 +117,8 @@ def as_strings(values: Any) -> pa.Array:
             array = values if typed else pa.array(values, from_pandas=True)
             if pa.types.is_floating(array.type):  # Arrow would write a large id as 1e+15
                 return _floats(array)
+            if pa.types.is_string(array.type) or pa.types.is_large_string(array.type):
+                values = array = array.cast(pa.large_binary())  # so that the cast checks its UTF-8
             array = array.cast(pa.large_string()).fill_null("")
             return array.combine_chunks() if isinstance(array, pa.ChunkedArray) else array
         except (pa.ArrowException, TypeError, ValueError, OverflowError):

@@ -12,7 +12,7 @@ import pyarrow.compute as pc
 from numpy import ndarray
 
 from fedsim.data import numerals
-from fedsim.data.cells import names_an_id
+from fedsim.data.cells import has_fractions, names_an_id
 from fedsim.data.parts import Part
 from fedsim.data.tables import KEYS
 from fedsim.data.vocabulary import folded
@@ -25,6 +25,7 @@ _MAX_IDS = 100_000  # a column with more different values is refused, unless its
 _FEW = 20  # rows that cannot show whether values repeat
 _LARGEST = 1e4  # standard deviations
 _DATE = r"\d{4}-\d\d-\d\d(?:[ T].*)?"
+_NUMERIC = r"(?=.*\d)[\W\deE]+"  # a quick look, before every cell is parsed
 _CURRENCY = r"^(-?)[$€£¥]\s?|\s?[$€£¥]$"
 
 
@@ -100,7 +101,7 @@ def sort_of(public: Part, name: str, chosen: bool) -> tuple[str, Column | None]:
 
     A `chosen` column was asked for by name, and is not taken for an id.
     """
-    if not chosen and names_an_id(name):
+    if not chosen and names_an_id(name) and not (name and has_fractions(public.x.column(name))):
         return "an id, by its name", None
     column = Column(public, name)
     counts = np.bincount(column.places)[~column.missing]
@@ -112,7 +113,7 @@ def sort_of(public: Part, name: str, chosen: bool) -> tuple[str, Column | None]:
         return "lists", None
     if all(re.fullmatch(_DATE, cell) for cell in sample):
         return "date", column
-    if 2 * sum(bool(re.search(r"\d", cell)) for cell in sample) > len(sample):
+    if 2 * sum(bool(re.fullmatch(_NUMERIC, cell)) for cell in sample) >= len(sample):
         values = np.fmax(*column.values.values())[~column.missing]
         read = ~np.isnan(values)
         # A few slips among many numbers are refused later, with their rows.

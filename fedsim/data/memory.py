@@ -3,10 +3,8 @@
 No library is imported for this: an object of one can only exist if it is loaded already.
 """
 
-import random
 import sys
-from collections.abc import Iterator, Mapping, Sequence
-from contextlib import contextmanager
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -49,11 +47,10 @@ def gather(
     """
     if is_a(given, "torch.utils.data", "TensorDataset") and len(given.tensors) == 2:
         given = tuple(given.tensors)
-    with _random_state_kept():
-        if targets and _is_pair(given, targets):
-            x, y = _columns(given[0], name, limit, False)[0], _values(given[1], limit)
-        else:
-            x, y = _columns(given, name, limit, targets is not None)
+    if targets and _is_pair(given, targets):
+        x, y = _columns(given[0], name, limit, False)[0], _values(given[1], limit)
+    else:
+        x, y = _columns(given, name, limit, targets is not None)
     classes = _classes(given)
     users = None
     if isinstance(x, dict):
@@ -250,17 +247,3 @@ def _classes(given: Any) -> list[str] | None:
 def _class_label(given: Any, column: str) -> list[str] | None:
     feature = (given.features or {}).get(column) if _is_hub(given) else None
     return getattr(getattr(feature, "feature", feature), "names", None)
-
-
-@contextmanager
-def _random_state_kept() -> Iterator[None]:
-    """A data set's random transforms must not move the caller's generators."""
-    torch = sys.modules.get("torch")
-    states = random.getstate(), np.random.get_state(), torch and torch.get_rng_state()
-    try:
-        yield
-    finally:
-        random.setstate(states[0])
-        np.random.set_state(states[1])
-        if torch:
-            torch.set_rng_state(states[2])

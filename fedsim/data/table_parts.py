@@ -31,7 +31,12 @@ def table_part(request: Request, side: str, wanted: list[str], least: int = 1) -
     if request.train is not None or request.test is not None:
         part: Part | None = getattr(request, side)
     elif private and request.need_train:
-        part = file_part(request.path("FILE"), source.csv, wanted + users, tolerant, least)
+        like = None
+        if tolerant and source.csv.header is False:  # no user's row may set the layout
+            if not source.test:
+                raise InputError("A node's table needs a header, or else the test file. Add one.")
+            like = read_table(absolute(source.test), source.csv, [], False, least)
+        part = file_part(request.path("FILE"), source.csv, wanted + users, tolerant, least, like)
     elif not private and source.test:
         part = file_part(source.test, source.csv, wanted, False, least)
     else:
@@ -53,9 +58,14 @@ def table_part(request: Request, side: str, wanted: list[str], least: int = 1) -
 
 
 def file_part(
-    file: Any, options: CsvOptions, wanted: list[str], tolerant: bool = False, least: int = 1
+    file: Any,
+    options: CsvOptions,
+    wanted: list[str],
+    tolerant: bool = False,
+    least: int = 1,
+    like: Table | None = None,
 ) -> Part:
-    table = read_table(absolute(file), options, wanted, tolerant, least)
+    table = read_table(absolute(file), options, wanted, tolerant, least, like)
     part = Part(table.name, table, tolerant=tolerant, where=table.place)
     part.reject_rows(table.faults)
     return part

@@ -31,14 +31,25 @@ def is_table(path: Path) -> bool:
 
 
 def read_table(
-    path: Path, options: CsvOptions, wanted: Sequence[str], tolerant: bool = False, least: int = 1
+    path: Path,
+    options: CsvOptions,
+    wanted: Sequence[str],
+    tolerant: bool = False,
+    least: int = 1,
+    like: Table | None = None,
 ) -> Table:
-    """A header is the first line that has the `wanted` names, and `least` columns."""
+    """A header is the first line that has the `wanted` names, and `least` columns.
+
+    A file without one takes its delimiter and width from `like`, or else from its first row.
+    """
     found = open_table(path, options, KEYS, tolerant)
     if isinstance(found, Table):
         return found
     lines, stated = split_lines(found, path, options.delimiter, KEYS)
-    text, top = _header(Text(path, lines, stated, KEYS), wanted, least, options.header)
+    if like is None:
+        text, top = _header(Text(path, lines, stated, KEYS), wanted, least, options.header)
+    else:
+        text, top = Text(path, lines, like.delimiter or ",", KEYS), Row(1, 0, [], len(like.names))
     names = list(map(str, range(top.size))) if options.header is False else top.cells
     grid = text.grid(top.line - 1 if options.header is False else top.end, len(names))
     faults = {row: text.misfit(odd, len(names), top.line) for row, odd in grid.ragged.items()}

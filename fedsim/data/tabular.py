@@ -183,6 +183,8 @@ def _add_labels(part: Part, names: list[str], targets: str) -> None:
     cells = [table.column(name, part.tolerant).to_pylist() for name in names]
     if len(names) > 1:
         part.labels = np.array(cells, object).T
+    elif targets == "classes" and table.delimiter:  # a class may be called [0, 10]
+        part.labels = np.array(cells[0], object)
     else:
         part.labels = np.fromiter(map(_listed, cells[0]), object, len(part))
     part.columns = names

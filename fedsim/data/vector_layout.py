@@ -39,7 +39,7 @@ def lay_out(content: str, path: Path, options: CsvOptions) -> tuple[Text, int, R
     above, first = _split_top(text, margin, options.header)
     names = _header(text, above, first)
     if not (stated or mark or names):
-        _require_several_columns(text, text.rows(first.line - 1))
+        _require_several_columns(text, islice(_rows(text, margin), len(above), None))
     return text, margin, names, first
 
 

@@ -9,7 +9,7 @@ from numpy import ndarray
 from numpy.typing import NDArray
 
 from fedsim.data import numerals
-from fedsim.data.cells import SUMMARY, Table, names_an_id
+from fedsim.data.cells import SUMMARY, Table, has_fractions, names_an_id
 from fedsim.data.source import CsvOptions
 from fedsim.data.tables import from_grid, open_table
 from fedsim.data.vector_layout import is_words, lay_out
@@ -59,6 +59,8 @@ def _numeric_columns(table: Table, values: dict[str, ndarray], margin: int, name
     dropped = np.zeros(len(names), bool)
     if named and len(names) > margin + 1:
         dropped[:] = [names_an_id(x) and (x != "" or at == margin) for at, x in enumerate(names)]
+        for place in np.flatnonzero(dropped[margin + 1 :]).tolist():
+            dropped[margin + 1 + place] = not has_fractions(table.fetch(margin + 1 + place))
     for place in np.flatnonzero(unread.mean(axis=0) >= 0.9) if named or len(table) > 1 else ():
         filled = list(filter(None, table.fetch(int(place))[:_SAMPLE_ROWS].to_pylist()))
         dropped[place] |= 2 * sum(map(is_words, filled)) > len(filled)

@@ -21,7 +21,7 @@ TENSORS = torch_data.TensorDataset(torch.tensor(X), torch.tensor(Y))
 
 class Stream(torch_data.IterableDataset):
     def __iter__(self):
-        return ({"x": x + 0 * torch.rand(1), "label": y} for x, y in TENSORS)
+        return ({"x": x, "label": y} for x, y in TENSORS)
 
 
 def hub(**columns):
@@ -45,12 +45,11 @@ def hub(**columns):
     ],
 )
 def test_arrays_in_every_wrapping(make):
-    given, state = make(), torch.get_rng_state()
+    given = make()
     dataset = pickle.loads(pickle.dumps(read(Source(), train=given, test=given)))
     np.testing.assert_array_equal(dataset.x_train, X, strict=True)
     np.testing.assert_array_equal(dataset.y_train, Y, strict=True)
     assert kind_of(given, Source()) == "npz"
-    assert torch.equal(torch.get_rng_state(), state)
 
 
 def frame():

@@ -122,6 +122,15 @@ def test_options_settle_what_a_file_leaves_open(table):
     assert dataset.x_train[0, 0] == 100
     bare = [content.partition("\n")[2] for content in (TRAIN, TEST)]
     assert table(*bare, label=2, csv=CsvOptions(header=False)).x_train.tolist() == X
+    node = table("1;2;3;4\n" + bare[0], bare[1], label=2, csv=CsvOptions(header=False), node=True)
+    assert (node.x_train[1:].tolist(), node.unusable.tolist()) == (X, [1, 0, 0, 0])
+
+
+def test_bytes_that_are_no_text_in_parquet_change_no_other_row(table):
+    cities = pa.array(["Köln".encode(), b"\xff", None]).view(pa.string())
+    content = pa.table({"age": [22.5, None, 40], "city": cities, "y": ["no"] * 3})
+    parquet.write_table(content, stream := io.BytesIO())
+    assert table(stream.getvalue(), node=True).x_train.tolist() == X
 
 
 def test_ids_are_no_features_and_the_layout_is_printed(table, caplog):
@@ -231,13 +240,14 @@ def test_on_a_node_a_bad_record_is_unusable_and_others_keep_their_identity(table
     "content",
     [
         "a,user_id,note,b\n0.5,17,fine,2\n1.5,4,very good,3\n",
+        "id,index,b\n1,0.5,2\n2,1.5,3\n",
         "0.5,fine,2\n1.5,good,3\n",
         "a,b,note\n0.5,2,\n1.5,3,good\n",
         gzip.compress(b"a,b\n0.5,2\n1.5,3\n"),
         as_parquet([{"id": 1, "a": 0.5, "b": 2}, {"id": 2, "a": 1.5, "b": 3}]),
         as_lines([{"a": 0.5, "b": 2, "day": "2024-01-01"}, {"b": 3, "a": 1.5}]),
     ],
-    ids=range(6),
+    ids=range(7),
 )
 def test_vectors_come_from_any_table_without_its_ids_and_text(write, content):
     assert read_vectors(write("vectors", content)).tolist() == [[0.5, 2], [1.5, 3]]

@@ -3,6 +3,7 @@
 import logging
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -96,34 +97,35 @@ class PrivateClient:
             streams = PrivateRandomness.fresh(len(users))
         else:
             streams = PrivateRandomness.seeded(ids, self.seed, request.round_seed, "local training")
-        mechanism = self.mechanism
+        mechanism, voting = self.mechanism, request.voting
+        votes = np.empty((len(users), 1), np.uint8)
+        voted = np.zeros(len(users), bool)
 
-        def report(rows: slice | ndarray) -> tuple[ndarray, ndarray]:
-            own = streams[rows]
-            updates = self.trainer.updates(users[rows], own, strict=strict)
-            reports = mechanism.encode_clipped(
+        def report(reports: ndarray, rows: slice) -> None:
+            updates = self.trainer.updates(users[rows], streams[rows], strict=strict)
+            mechanism.encode_clipped(
                 updates,
                 request.clip,
                 round_seed=request.round_seed,
                 seed=self.seed,
                 users=ids[rows],
+                out=reports[rows],
             )
-            if not request.voting:
-                return reports, reports[:0]
-            return clipping.with_votes(
-                mechanism, updates, reports, request.clip, request.voting, own
-            )
+            if voting:
+                voted[rows], votes[rows] = clipping.vote(
+                    mechanism, updates, request.clip, voting, streams[rows]
+                )
 
-        reports, votes = zip(*self.trainer.in_batches(report, len(users)), strict=True)
-        arrays = {protocol.REPORTS: _array(reports, int(mechanism.report_bytes))}
-        return ArrayRecord(arrays | ({protocol.VOTES: _array(votes, 1)} if request.voting else {}))
-
-
-def _array(batches: Sequence[ndarray], width: int) -> Array:
-    """The batches' rows as one matrix, which is copied once."""
-    shape = (sum(map(len, batches)), width)
-    parts = [np.ascontiguousarray(batch, np.uint8).ravel().data for batch in batches]
-    return Array("uint8", shape, "numpy.ndarray", b"".join([protocol.npy_header(shape), *parts]))
+        shape = (len(users), int(mechanism.report_bytes))
+        data = protocol.filled(
+            shape, lambda reports: self.trainer.in_batches(partial(report, reports), len(users))
+        )
+        arrays = {protocol.REPORTS: Array("uint8", shape, "numpy.ndarray", data)}
+        if voting:
+            arrays[protocol.VOTES] = Array(votes[voted])
+        if voting and mechanism.private:  # a vote has spent the whole ε
+            arrays[protocol.REPORTS] = Array(arrays[protocol.REPORTS].numpy()[~voted])
+        return ArrayRecord(arrays)
 
 
 def roster(

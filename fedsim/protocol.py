@@ -12,7 +12,7 @@ weights that train. `fixed` is a digest of the others, which MODEL holds too if 
 
 import io
 import math
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from enum import IntEnum
 from functools import lru_cache
 from typing import TypeVar
@@ -69,6 +69,15 @@ def npy_header(shape: tuple[int, ...], kind: str = "|u1") -> bytes:
     description = {"descr": kind, "fortran_order": False, "shape": shape}
     np.lib.format.write_array_header_1_0(header, description)
     return header.getvalue()
+
+
+def filled(shape: tuple[int, int], fill: Callable[[ndarray], object]) -> bytes:
+    """The data of an `Array` whose uint8 matrix `fill` writes in place, so that none is copied."""
+    header = npy_header(shape)
+    stream = io.BytesIO(bytes(len(header) + math.prod(shape)))
+    stream.write(header)
+    fill(np.frombuffer(stream.getbuffer(), np.uint8, offset=len(header)).reshape(shape))
+    return stream.getvalue()  # its own buffer, once no view of that is left
 
 
 def read_array(data: bytes, shape: tuple[int, ...], kind: str = "|u1") -> ndarray | None:

@@ -37,24 +37,18 @@ def voting_chance(mechanism: Mechanism, cohort: int) -> float:
     return min(_MOST_VOTING, _VOTERS / _contrast(mechanism) ** 2 / cohort)
 
 
-def with_votes(
-    mechanism: Mechanism,
-    updates: ndarray,
-    reports: ndarray,
-    clip: float,
-    chance: float,
-    private: PrivateRandomness,
+def vote(
+    mechanism: Mechanism, updates: ndarray, clip: float, chance: float, private: PrivateRandomness
 ) -> tuple[ndarray, ndarray]:
-    """The `reports` of `updates` that may still be sent, and the votes, as (n, 1) uint8."""
+    """Who votes, (n,) bool, and how, (n, 1) uint8. A private voter must send no report."""
+    true = _votes(updates, clip)
     if not mechanism.private:
-        return reports, _votes(updates, clip)
+        return np.ones(len(updates), bool), true
     voter, side, blind = private.uniforms("vote on the clip", 3).T
-    voting = voter < chance
-    true = _votes(updates[voting], clip)
     # With this chance, rounded up, a fair coin answers: the odds are then at most e^ε.
-    by_coin = blind[voting, None] < 2 / (1 + math.exp(mechanism.epsilon)) * (1 + 1e-12)
-    coin = np.where(side[voting, None] < 0.5, WITHIN, BEYOND).astype(np.uint8)
-    return reports[~voting], np.where(by_coin | (true == BLANK), coin, true)
+    by_coin = blind[:, None] < 2 / (1 + math.exp(mechanism.epsilon)) * (1 + 1e-12)
+    coin = np.where(side[:, None] < 0.5, WITHIN, BEYOND).astype(np.uint8)
+    return voter < chance, np.where(by_coin | (true == BLANK), coin, true)
 
 
 def _votes(updates: ndarray, clip: float) -> ndarray:

@@ -243,13 +243,13 @@ def test_the_count_of_votes_gets_its_share_of_the_noise():
     assert np.std(shares) == pytest.approx(1 / 20, rel=4 / 2000**0.5)
 
 
-def test_a_private_vote_replaces_the_report_and_keeps_epsilon():
+def test_a_private_vote_keeps_epsilon():
     count, mechanism = 100_000, fedsim.mechanism("privhs", dim=2, epsilon=1)
-    reports, private = np.zeros((count, 1), np.uint8), PrivateRandomness.seeded(np.arange(count), 0)
+    private = PrivateRandomness.seeded(np.arange(count), 0)
     for length, share in ((0.5, math.e / (1 + math.e)), (2, 1 / (1 + math.e)), (np.nan, 0.5)):
         updates = np.full((count, 2), length / 2**0.5, np.float32)
-        left, votes = clipping.with_votes(mechanism, updates, reports, 1.0, 0.4, private)
-        assert len(left) + len(votes) == count
+        voted, votes = clipping.vote(mechanism, updates, 1.0, 0.4, private)
+        votes = votes[voted]
         assert len(votes) == pytest.approx(0.4 * count, rel=0.02)
         assert set(votes.ravel()) == {clipping.WITHIN, clipping.BEYOND}
         assert (votes == clipping.WITHIN).mean() == pytest.approx(share, abs=2 / len(votes) ** 0.5)

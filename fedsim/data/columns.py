@@ -23,6 +23,7 @@ MAX_CATEGORIES = 10_000
 _log = logging.getLogger(__name__)
 _MAX_IDS = 100_000  # a column with more different values is refused, unless its name says id
 _FEW = 20  # rows that cannot show whether values repeat
+_QUARTILE_ROWS, _QUARTILE_MARK = 100, 0.5
 _LARGEST = 1e4  # standard deviations
 _DATE = r"\d{4}-\d\d-\d\d(?:[ T].*)?"
 _NUMERIC = r"(?=.*\d)[\W\deE]+"  # a quick look, before every cell is parsed
@@ -148,23 +149,36 @@ def describe(public: Part, sort: str, column: Column, mark: str | None) -> dict[
     numbers = np.sort(numbers[~np.isnan(numbers)])  # so that the rows' order changes no digit
     offset = float(numbers.mean())
     scale = float(numbers.std()) if numbers[0] < numbers[-1] else 0.0
-    return {"name": column.name, "sort": sort, "offset": offset, "scale": scale or 1.0}
+    # Quartiles let a linear model bend. A flag has no use for them.
+    graded = len(numbers) >= _QUARTILE_ROWS and np.count_nonzero(np.diff(numbers)) > 1
+    edges = np.unique(numbers[np.arange(1, 4) * len(numbers) // 4]).tolist() if graded else []
+    return {
+        "name": column.name,
+        "sort": sort,
+        "offset": offset,
+        "scale": scale or 1,
+        "edges": edges,
+    }
 
 
 def width(about: dict[str, Any]) -> int:
-    """A number and its mark for "missing", or each category, "other" and "missing"."""
-    return len(about.get("values", ())) + 2
+    """A number, "missing" and its quartiles, or each category, "other" and "missing"."""
+    if about["sort"] == "category":
+        return len(about["values"]) + 2
+    return 2 + len(about["edges"]) + bool(about["edges"])
 
 
 def convert(
     about: dict[str, Any], column: Column, part: Part, mark: str | None
-) -> tuple[ndarray, ndarray]:
-    """For each row, which of the column's features is set, and its value."""
+) -> list[tuple[ndarray, ndarray]]:
+    """Pairs that give, for each row, one of the column's features and its value."""
     if about["sort"] != "category":
         numbers = column.dates(part) if about["sort"] == "date" else column.numbers(part, mark)
         with np.errstate(over="ignore"):
             standard = ((numbers - about["offset"]) / about["scale"]).clip(-_LARGEST, _LARGEST)
-        return np.isnan(numbers), np.nan_to_num(standard, nan=1.0)
+        missing = np.isnan(numbers)
+        quartile = 2 + np.searchsorted(about["edges"], numbers), _QUARTILE_MARK * ~missing
+        return [(missing, np.nan_to_num(standard, nan=1.0)), *[quartile] * bool(about["edges"])]
     known = {value: place for place, value in enumerate(about["values"])}
     places = np.array([known.get(folded(x), len(known)) for x in column.cells.to_pylist()], int)
     places[column.missing] = len(known) + 1
@@ -174,4 +188,4 @@ def convert(
             "column does. Are both files written alike?",
             *(part.place(row := int(unseen.argmax())), column.name, column.cell(row)[:40]),
         )
-    return places[column.places], np.ones(len(part))
+    return [(places[column.places], np.ones(len(part)))]

@@ -82,13 +82,15 @@ def convert(schema: Schema, part: Part) -> Inputs:
     found = [Column(part, about["name"]) for about in abouts]
     numeric = [x for x, about in zip(found, abouts, strict=True) if about["sort"] == "number"]
     mark = _mark(part, numeric, details, numerals.decimal_mark(details["csv"]["decimal"], KEYS))
-    places = np.empty((count, len(abouts)), np.int32)
-    values, start = np.empty(places.shape, np.float32), 0
-    for at, (about, column) in enumerate(zip(abouts, found, strict=True)):
-        place, values[:, at] = columns.convert(about, column, part, mark)
-        places[:, at] = start + place
+    slots = sum(1 + bool(about.get("edges")) for about in abouts)
+    places = np.empty((count, slots), np.int32)
+    values, slot, start = np.empty(places.shape, np.float32), 0, 0
+    for about, column in zip(abouts, found, strict=True):
+        for place, value in columns.convert(about, column, part, mark):
+            places[:, slot], values[:, slot] = start + place, value
+            slot += 1
         start += columns.width(about)
-    ends = np.arange(count + 1) * len(abouts)
+    ends = np.arange(count + 1) * slots
     x = sparse.csr_array((values.reshape(-1), places.reshape(-1), ends), shape=(count, start))
     text = None
     if details["text"] is not None:

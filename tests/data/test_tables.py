@@ -144,6 +144,17 @@ def test_ids_are_no_features_and_the_layout_is_printed(table, caplog):
     assert table(content, content, columns=["n"]).shape == (2,)
 
 
+def test_a_number_also_marks_its_quartile_of_the_test_set(table):
+    test = "x,y\n" + "".join(f"{n / 2},{n % 2}\n" for n in range(100))
+    marks = table("x,y\n-5,0\n13,1\n99,0\n,1\n", test).x_train[:, 1:]
+    assert (2 * marks).tolist() == [
+        [0, 1, 0, 0, 0],
+        [0, 0, 1, 0, 0],
+        [0, 0, 0, 0, 1],
+        [2, 0, 0, 0, 0],
+    ]
+
+
 def test_too_many_categories_are_refused(table, monkeypatch):
     monkeypatch.setattr(columns, "MAX_CATEGORIES", 1)
     with pytest.raises(InputError, match=r"'city' has 2 different.*data\.columns"):

@@ -1,5 +1,7 @@
 """Turns users' examples into their model updates."""
 
+import copy
+import functools
 import logging
 import math
 import threading
@@ -13,7 +15,7 @@ from numpy import ndarray
 from torch import Tensor, nn
 
 from fedsim.clients.cores import one_core_each
-from fedsim.clients.gradients.base import Examples, Group
+from fedsim.clients.gradients.base import Examples, Group, one_each
 from fedsim.clients.gradients.choice import MADE_UP, choose
 from fedsim.clients.local import LocalTraining
 from fedsim.data import Partition
@@ -29,7 +31,7 @@ T = TypeVar("T")
 
 _BATCH_BYTES = 2**26
 _BATCH_USERS = 300
-_LEAST_SHARE = 32  # examples that are worth a thread of their own
+_LEAST_SHARE = 32  # users of one example that are worth a thread of their own
 
 log = logging.getLogger(__name__)
 
@@ -80,8 +82,10 @@ class LocalTrainer:
         inputs, targets = probe(x, task, MADE_UP).numpy(), task.made_up(y, MADE_UP).numpy()
         made_up = Examples(inputs, targets, (inputs[0], targets[0]), self._device)
         self._examples = replace(made_up, x=x, y=y)
-        with torch.enable_grad():
-            self._path = choose(self._model, task, made_up, self._local, self._sizes)
+        self._choose = functools.partial(choose, self._model, task, made_up, self._local)
+        self._single = self._local.step_count(1) == 1 and bool((self._sizes == 1).all())
+        self._path = self._choose(single=self._single)
+        self._sizes_known, self._alone = users is None, False
 
     @property
     def path(self) -> str:
@@ -91,6 +95,20 @@ class LocalTrainer:
     @property
     def model(self) -> nn.Module:
         return self._model
+
+    @functools.cached_property
+    def one_by_one(self) -> "LocalTrainer":
+        """This trainer, such that no bit of an update depends on how many examples others hold.
+
+        Those counts choose the path and the groups, and so the rounding. A server that picks the
+        weights could amplify that.
+        """
+        if self._sizes_known:
+            return self
+        other = copy.copy(self)
+        other._single, other._alone = False, True
+        other._path = self._choose(single=False) if self._single else self._path
+        return other
 
     def load(self, weights: Mapping[str, Tensor]) -> None:
         """Take a state dict, or a part of one. What it leaves out stays as it is."""
@@ -112,9 +130,8 @@ class LocalTrainer:
         if not self._path.parallel or self._device.type != "cpu":
             step = math.ceil(users / batches)
             return [work(slice(start, start + step)) for start in range(0, users, step)]
-        each = len(self._partition.examples) / self.users
-        cores = max(1, min(threads.count(), int(users * each) // _LEAST_SHARE))
-        if each > 1:  # long batches, so no core should wait for the last
+        cores = max(1, min(threads.count(), users // _LEAST_SHARE if self._single else users))
+        if not self._single:  # long batches, so no core should wait for the last
             batches = cores * math.ceil(batches / cores)
         return one_core_each(work, users, math.ceil(users / max(cores, batches)))
 
@@ -134,8 +151,9 @@ class LocalTrainer:
         held, blank = self._partition.examples, self._blank[users]
         group = Group(self._examples, held, starts, sizes, blank, streams, self._local)
         if len(holders := np.flatnonzero(sizes)):
+            parts = one_each(group[holders]) if self._alone else self._path.split(group[holders])
             with torch.enable_grad(), self._path.ready():
-                for part in self._path.split(group[holders]):
+                for part in parts:
                     (self._run if strict else self._run_guarded)(group, holders[part], out)
         if len(silent := np.flatnonzero(blank | (sizes == 0))):
             out[silent] = 0

@@ -98,6 +98,10 @@ class Path(ABC):
         """Write each user's update to their row of `out`."""
 
 
+def one_each(users: Group) -> list[ndarray]:
+    return list(np.arange(len(users))[:, None])
+
+
 def runs(rows: ndarray, most: int) -> list[ndarray]:
     """`rows` in even parts of at most `most`."""
     return np.array_split(rows, -(-len(rows) // max(1, most)))

@@ -7,7 +7,6 @@ from collections.abc import Callable, Iterator
 
 import numpy as np
 import torch
-from numpy import ndarray
 from torch import Tensor, nn
 
 from fedsim.clients.gradients import dropout
@@ -31,10 +30,11 @@ _TOLERANCE, _TRIAL_LR = 2e-3, 0.01
 log = logging.getLogger(__name__)
 
 
+@torch.enable_grad()
 def choose(
-    model: nn.Module, task: Task, made_up: Examples, local: LocalTraining, sizes: ndarray
+    model: nn.Module, task: Task, made_up: Examples, local: LocalTraining, *, single: bool
 ) -> Path:
-    """For users who hold `sizes` examples. The choice never depends on a timing."""
+    """`single` says that each user takes one step on one example. No timing has a say."""
     loop, draws = Loop(model, task), foreign_randomness()
     size = _first_pass(model, loop, _users(made_up, [1], LocalTraining()))
     loop.most = max(1, min(PASS_EXAMPLES, _PASS_BYTES // size))
@@ -46,7 +46,6 @@ def choose(
         return _slower(loop, "has a hook on a gradient")
     if size > _LARGE_BYTES:
         return _slower(loop, f"needs {size / 1e6:,.0f} MB for one example, too much for groups")
-    single = local.step_count(1) == 1 and bool((sizes == 1).all())
 
     def agrees(path: Path, counts: list[int], steps: int = 1) -> Path:
         users = _users(made_up, counts, LocalTraining(steps, lr=_TRIAL_LR))
@@ -61,10 +60,9 @@ def choose(
             raise UnprovenError("has a forward hook")
         with _shaken(model, 0):
             replay = proven(model, made_up[np.arange(MADE_UP)][0])
-        steps = min(2, local.step_count(int(sizes.max(initial=1))))
-        side_by_side = agrees(SideBySide(model, task, replay, loop.most), [3, 1], steps)
         if not single:
-            return side_by_side
+            steps = min(2, local.step_count(2**40))
+            return agrees(SideBySide(model, task, replay, loop.most), [3, 1], steps)
         agrees(PerLayer(model, task, replay), [1, 1])
         return PerLayer(model, task, replay, dropout.places(model))
 

@@ -83,7 +83,7 @@ class Lanes:
 
     def backward(self, losses: Tensor, shares: Tensor) -> None:
         results = [result for result, _ in self._taps]
-        slopes = torch.autograd.grad(losses, results, shares, allow_unused=True)
+        slopes = torch.autograd.grad((losses * shares).sum(), results, allow_unused=True)
         with torch.no_grad():
             for (_, use), slope in zip(self._taps, slopes, strict=True):
                 if slope is not None:

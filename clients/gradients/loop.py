@@ -8,7 +8,7 @@ import torch
 from numpy import ndarray
 from torch import Tensor, nn
 
-from fedsim.clients.gradients.base import Group, Path, runs
+from fedsim.clients.gradients.base import Group, Path, one_each
 from fedsim.models.checks import trainable
 from fedsim.models.state import State, seeded
 from fedsim.tasks import Task
@@ -37,7 +37,7 @@ class Loop(Path):
             del self._state, self._start
 
     def split(self, users: Group) -> list[ndarray]:
-        return runs(np.arange(len(users)), 1)
+        return one_each(users)
 
     def __call__(self, users: Group, out: Tensor) -> None:
         for user, seed in enumerate(users.seeds()):

@@ -262,7 +262,6 @@ UNPROVEN = {
     "softmax": (between(lambda x: x + x.softmax(dim=0)), "vmap", "mixes"),
     "faint flip": (between(lambda x: x + 1e-4 * x.flip(0)), "vmap", "mixes"),
     "rare mixing": (between(lambda x: x + (x.amax(dim=0) - 9).relu()), "vmap", "mixes"),
-    "batch size": (between(lambda x: x / len(x)), "vmap", "another gradient"),
     "view": (between(through_a_view), "vmap", "through a view"),
     "branch": (between(lambda x: x if x.sum() > 0 else -x), "loop", "takes values out"),
     "noise": (between(lambda x: x + torch.randn(x.shape)), "loop", "random numbers in randn"),
@@ -380,10 +379,24 @@ def test_a_batch_too_large_for_one_pass_takes_several():
     np.testing.assert_allclose(found, plain_sgd(make, x, y, owners, local), 2e-3, 2e-3)
 
 
-def test_an_update_does_not_depend_on_who_shares_the_group():
-    x, y = data((1, 28, 28), len(OWNERS))
-    model = built(lambda: paper_cnn((1, 28, 28), 10))
-    trainer = LocalTrainer(model, x, y, users=OWNERS, local=STEPS)
-    together = updates(trainer)
-    for users in ([0], [5, 3], [4, 1, 0]):
-        np.testing.assert_allclose(updates(trainer, users), together[users], atol=1e-6)
+def test_a_model_that_differs_from_its_replay_is_caught_by_plain_autograd(caplog):
+    with caplog.at_level(logging.INFO, "fedsim"):
+        check(between(lambda x: x / len(x)), (5,), ["per_layer", "loop"])
+    assert "another gradient for 'first.weight'" in caplog.text
+
+
+@pytest.mark.parametrize("name", ["paper", "transformer", "dropout", "mean"])
+@pytest.mark.parametrize(("sizes", "local"), [([1] * 7, LocalTraining()), ([5, 9, 6, 1, 3], STEPS)])
+def test_one_by_one_no_bit_depends_on_how_many_examples_another_user_holds(name, sizes, local):
+    make, shape = SEPARATE.get(name) or (UNPROVEN[name][0], (5,))
+    others = np.repeat(np.arange(1, len(sizes) + 1), sizes)
+    x, y = data(shape, len(others) + 8)
+    found = []
+    for count in (1, 8):
+        owners = np.concatenate([others, np.zeros(count, int)])
+        trainer = LocalTrainer(
+            built(make), x[: len(owners)], y[: len(owners)], users=owners, local=local
+        )
+        found.append(updates(trainer.one_by_one))
+        np.testing.assert_allclose(found[-1], updates(trainer), 1e-3, 1e-5)
+    np.testing.assert_array_equal(found[0][1:], found[1][1:])

@@ -1,10 +1,12 @@
 """The benchmarks' plumbing. No test looks at a measured time."""
 
 import json
+from dataclasses import replace
 
 import numpy as np
+from torch import nn
 
-from fedsim.experiments.benchmarks import timing
+from fedsim.experiments.benchmarks import cases, timing
 from fedsim.experiments.cli import main
 
 
@@ -31,3 +33,20 @@ def test_bench_runs_and_names_an_absent_peer(tmp_path, monkeypatch, capsys):
         *[False] * 4,
         True,
     ]
+
+
+def test_every_federation_runs_beside_the_floor(tmp_path, monkeypatch):
+    monkeypatch.setenv("FEDSIM_PFL_PYTHON", str(tmp_path / "none"))
+    monkeypatch.setattr(timing, "_SETTLE_SECONDS", 0)
+
+    def small():
+        return nn.Sequential(nn.Linear(784, 784).requires_grad_(False), cases.head())
+
+    for name, case in cases.CASES.items():
+        case = cases.Case(small, (784,)) if "frozen" in name else case
+        monkeypatch.setitem(cases.CASES, name, replace(case, users=2, each=min(case.each, 2)))
+    out = tmp_path / "rows.json"
+    assert main(["bench", "--only", "federations", "--repeats", "1", "--json", str(out)]) == 0
+    rows = json.loads(out.read_text())["rows"]
+    assert len(rows) == 13
+    assert all((row["value"] is None) == row["work"].endswith("pfl's") for row in rows)

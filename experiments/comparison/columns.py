@@ -158,6 +158,9 @@ def notes(groups: Sequence[Group]) -> list[str]:
         ),
         f"{ABSENT} for a score: a run lacks it, or it was no finite number.": command == "train"
         and any(group.mean(name) is None for name in scores(groups) for group in groups),
+        "shuffled ε: of one report, if a round's reports were shuffled, and at δ = delta.": any(
+            group.most("epsilon_shuffled") for group in groups
+        ),
         "client: time for one report. server: time for the reports of all users.": estimates,
         "The errors of runs on your own vectors are computed from them, and are not private.": any(
             group.runs[0].result.get("not_private") for group in estimates

@@ -64,7 +64,7 @@ def caption_of(groups: Sequence[Group]) -> str:
     sizes += ["adjacency=add_remove"] * (common.get("adjacency") == "add_remove")
     text = ", ".join([*sizes, seed_count([len(group.runs) for group in groups])]) + "."
     if delta := max(group.most("delta_total") or 0 for group in groups):
-        text += f" The totals hold at δ ≤ {bound(delta)}."
+        text += f" The totals hold at δ≤{bound(delta)}."
     if any(len(group.runs) > 1 for group in groups):
         text += " Intervals: 90%, over seeds."
     if any(len(g.runs) == 1 and g.runs[0].result.get("mse_interval") for g in groups):

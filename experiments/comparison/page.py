@@ -11,6 +11,7 @@ from typing import Any
 import jinja2
 from matplotlib.markers import MarkerStyle
 from matplotlib.path import Path
+from matplotlib.transforms import Affine2D
 
 from fedsim.experiments.comparison import columns, palette, plots
 from fedsim.experiments.comparison.charts import EPSILON, TOTAL, Chart
@@ -94,8 +95,8 @@ def _picture(chart: Chart, title: str, size: plots.Size) -> str:
 
 def _outline(marker: palette.Marker) -> str:
     """A marker as an SVG path around the origin."""
-    style = MarkerStyle(marker)  # type: ignore[arg-type]
-    steps = style.get_path().iter_segments(style.get_transform().frozen().scale(9, -9))
+    style = MarkerStyle(marker)
+    steps = style.get_path().iter_segments(style.get_transform() + Affine2D().scale(9, -9))
     return "".join(
         _COMMANDS[code] + " ".join(f"{x:.2f}" for x in points) if code in _COMMANDS else "Z"
         for points, code in steps

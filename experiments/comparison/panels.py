@@ -15,22 +15,22 @@ from fedsim.experiments.comparison.scales import Scale, drawn, x_scale, y_scale
 from fedsim.experiments.comparison.tables import plain
 
 FONT_SIZE = 9.5
-INK = "#1c1c1c"
-TEXT: dict[str, Any] = {
-    "family": "DejaVu Sans",  # comes with Matplotlib
-    "size": FONT_SIZE,
-    "color": INK,
-    "usetex": False,
-    "parse_math": False,
-}
 GAP = "⊘"
+_FAMILY = "DejaVu Sans"  # comes with Matplotlib
+_LONGEST = 30  # characters that fit beside the smallest panel
+
+
+def font(**changes: Any) -> dict[str, Any]:
+    """The properties of a text that is drawn as it is written."""
+    usual = {"family": _FAMILY, "size": FONT_SIZE, "color": "#1c1c1c"}
+    return {**usual, "usetex": False, "parse_math": False, **changes}
 
 
 def literal(text: str) -> str:
     """One line, with a box for each character that the font lacks."""
-    face = font_manager.FontProperties(family=[TEXT["family"]])
-    font = font_manager.get_font(font_manager.findfont(face))
-    return "".join(c if font.get_char_index(ord(c)) else "□" for c in plain(text))
+    face = font_manager.FontProperties(family=[_FAMILY])
+    glyphs = font_manager.get_font(font_manager.findfont(face))
+    return "".join(c if glyphs.get_char_index(ord(c)) else "□" for c in plain(text))
 
 
 def line_style(style: Style) -> dict[str, Any]:
@@ -40,7 +40,7 @@ def line_style(style: Style) -> dict[str, Any]:
         "linewidth": 1.7 if style.marker else 1.1,
         "marker": style.marker or "",
         "markersize": 7 if style.dashes is None else 6,
-        "markeredgewidth": 1.2,
+        "markeredgewidth": 1,
         "markeredgecolor": style.colour,
         "markerfacecolor": style.colour if style.filled else "none",
     }
@@ -54,16 +54,17 @@ def draw_panel(axes: Axes, chart: Chart, title: str, *, first: bool = True) -> N
     """The panel called `title`. The `first` of a row names the y axis."""
     lines, looks, y = chart.panels[title], styles(chart), y_scale(chart)
     _frame(axes, x_scale(chart), y)
-    axes.set_xlabel(chart.x.title, **TEXT)
+    axes.set_xlabel(chart.x.title, **font())
     if first:
-        axes.set_ylabel(literal(chart.y.title), **TEXT)
-    axes.set_title(literal(title), y=1, pad=5 + 10 * gap_rows(chart), **TEXT | {"size": 10.5})
+        words = literal(chart.y.title)
+        axes.set_ylabel(words if len(words) <= _LONGEST else words[: _LONGEST - 1] + "…", **font())
+    axes.set_title(literal(title), y=1, pad=5 + 10 * gap_rows(chart), **font(size=10))
     for series in lines:
         _draw_series(axes, chart, series, line_style(looks[series.label]))
     if not y.ticks:
-        axes.text(0.5, 0.5, "No results", ha="center", transform=axes.transAxes, **TEXT)
+        axes.text(0.5, 0.5, "No results", ha="center", transform=axes.transAxes, **font())
     for row, series in enumerate(series for series in lines if series.gaps):
-        look = TEXT | {"color": looks[series.label].colour, "ha": "center"}
+        look = font(color=looks[series.label].colour, ha="center")
         for x in series.gaps:
             axes.annotate(GAP, (x, 1), (0, 2 + 10 * row), ("data", axes), "offset points", **look)
     if chart.named:
@@ -81,7 +82,7 @@ def _frame(axes: Axes, x: Scale, y: Scale) -> None:
         axis.set_ticks([], minor=True)
         axis.set_tick_params(color="#777777", length=3)
         axis.grid(True, color="#e6e6e6", linewidth=0.6, linestyle="-")
-        axis.set_ticks(list(scale.ticks), list(scale.ticks.values()), **TEXT)
+        axis.set_ticks(list(scale.ticks), list(scale.ticks.values()), **font())
         axis.get_offset_text().set_visible(False)
 
 
@@ -118,6 +119,6 @@ def _name_points(axes: Axes, lines: list[Series]) -> None:
         means = [mean for series in members for mean in series.points.values()]
         top = max([y, *(mean.interval[1] for mean in means if mean.interval)])
         for row, series in enumerate(reversed(members)):
-            look = TEXT | {"size": 7, "color": colour(series.mechanism), "ha": "center"}
+            look = font(size=7, color=colour(series.mechanism), ha="center")
             offset = (0, 6 + 8.5 * row)
             axes.annotate(literal(series.label), (x, top), offset, "data", "offset points", **look)

@@ -18,8 +18,8 @@ from fedsim.experiments.comparison.curves import learning_charts
 from fedsim.experiments.comparison.palette import styles
 from fedsim.experiments.comparison.panels import (
     GAP,
-    TEXT,
     draw_panel,
+    font,
     gap_rows,
     line_style,
     literal,
@@ -91,7 +91,6 @@ def draw(chart: Chart, *others: Chart) -> Figure:
     caption = textwrap.wrap(literal(chart.caption + gaps), int(14 * width))
     below = (legend_lines + len(caption) + 1.5) * _LINE
     figure = _lay_out(panels, columns, size, below)
-    small = TEXT | {"size": _SMALL}
     legend = figure.legend(
         [Line2D([], [], **line_style(style)) for style in looks.values()],
         ["\n".join(label) for label in labels],
@@ -106,8 +105,8 @@ def draw(chart: Chart, *others: Chart) -> Figure:
         columnspacing=1.4,
     )
     for text in legend.get_texts():
-        text.set(**small)
-    small |= {"color": "#555555", "ha": "center", "va": "bottom"}
+        text.set(**font(size=_SMALL))
+    small = font(size=_SMALL, color="#555555", ha="center", va="bottom")
     figure.text(0.5, 0.06 / figure.get_figheight(), "\n".join(caption), **small)
     return figure
 
@@ -115,14 +114,16 @@ def draw(chart: Chart, *others: Chart) -> Figure:
 def _lay_out(panels: list[tuple[Chart, str]], columns: int, size: Size, below: float) -> Figure:
     """Margins follow from the lengths of the labels: a layout engine would draw it all twice."""
     rows = math.ceil(len(panels) / columns)
-    width, height = columns * size[0], rows * size[1] + below
-    figure = Figure(figsize=(width, height), dpi=130, facecolor="white", layout="none")
+    marks = 0.14 * max(gap_rows(chart) for chart, _ in panels)
+    width, height = columns * size[0], rows * (size[1] + marks) + below
+    figure = Figure(figsize=(width, height), dpi=130, facecolor="white")
+    figure.set_layout_engine("none")
     for index, (chart, title) in enumerate(panels):
         row, column = divmod(index, columns)
         left = 0.36 + 0.085 * max(map(len, y_scale(chart).ticks.values()), default=0)
-        top = 0.1 + 0.18 * bool(title) + 0.14 * gap_rows(chart)
-        x, y = column * size[0] + left, height - (row + 1) * size[1] + 0.5
-        inner = (size[0] - left - 0.2) / width, max(0.5, size[1] - 0.5 - top) / height
+        top = 0.1 + 0.18 * bool(title)
+        x, y = column * size[0] + left, height - (row + 1) * (size[1] + marks) + 0.5
+        inner = (size[0] - left - 0.2) / width, (size[1] - 0.5 - top) / height
         axes = figure.add_axes((x / width, y / height, *inner))
         draw_panel(axes, chart, title, first=not column or chart is not panels[0][0])
     return figure

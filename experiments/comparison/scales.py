@@ -38,7 +38,7 @@ def y_scale(chart: Chart) -> Scale:
     if chart.y.log and min(values) > _TINY:
         low, high = min(each for each in (*values, *lows) if each > _TINY), max(highs)
         margin = max(1.02, math.exp(0.06 * (math.log(high) - math.log(low))))
-        return _logarithmic(low / margin, high * margin ** (3 if chart.named else 1), longest=300)
+        return _logarithmic(low / margin, high * margin ** (3 if chart.named else 1), longest=1000)
     low, high = min(lows), max(highs)
     margin = max(0.06 * (high - low), 1e-3 * abs(high))
     margin = margin if margin > _TINY else 1

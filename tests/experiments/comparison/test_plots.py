@@ -116,6 +116,21 @@ def test_learning_curve_leaves_matplotlib_alone_and_suits_threads(scoring, monke
     assert first[0, 0].min() == 255
 
 
+@pytest.mark.parametrize("panels", [1, 3])
+def test_long_words_and_many_lines_stay_inside_the_figure(panels):
+    labels = [f"{name}, model=own Net #1, " + "optimizer.lr=0.001, " * 6 for name in MECHANISMS]
+    points = {1e-3: Mean(-1e6), 1e4: Mean(1e9)}
+    lines = [Series("sqkr", label, points, gaps=[1]) for label in labels[:4]]
+    titles = [f"total ε = {n}.08, add_remove, scaled noise" for n in range(panels)]
+    y = Axis("Validation " + "metric_" * 9)
+    figure = draw(Chart("c", "", TOTAL, y, dict.fromkeys(titles, lines), "data=/a/b " * 40))
+    box = figure.get_tightbbox()
+    assert min(box.min) >= 0
+    assert all(box.max <= figure.get_size_inches())
+    legend, caption = figure.legends[0].get_window_extent(), figure.texts[0].get_window_extent()
+    assert caption.y1 < legend.y0 < legend.y1 < figure.axes[-1].get_tightbbox().y0
+
+
 # Machado, Oliveira and Fernandes (2009), on linear RGB.
 SIGHTS = {
     "normal": np.eye(3),

@@ -103,9 +103,10 @@ def _of_training(groups: Sequence[Group]) -> Iterator[Chart]:
 
     first, *rest = [against(view, objective) for view in _views(groups)]
     curves = _curves(groups, first.y, caption)
-    # The most telling plot is the one along which the runs were varied.
+    # The most telling plot sets trust models side by side, or follows what was varied.
     swept = [c for c in (first, *rest) if any(len(series.points) > 1 for series in c.lines)]
-    lead = swept[0] if swept else curves
+    trusts = {group.trust for group in groups if group.private}
+    lead = first if len(trusts) > 1 else swept[0] if swept else curves
     yield lead
     yield from (against(_views(groups)[0], name) for name in others[: MOST_SCORES - 1])
     yield from (chart for chart in (first, curves, *rest) if chart is not lead)

@@ -37,6 +37,13 @@ def test_the_first_plot_has_a_line_for_each_trust_model(trusting, make_run, tmp_
     assert list(curves.panels) == ["total ε = 1", "total ε = 8"]
 
 
+def test_one_budget_leads_with_curves_unless_trust_differs(trusting, tmp_path):
+    trusting("local", 2)
+    assert charts(groups_of(tmp_path))[0].name == "accuracy_epoch"
+    trusting("central", 2)
+    assert charts(groups_of(tmp_path))[0].name == "accuracy_total_epsilon"
+
+
 def test_the_table_says_which_promise_a_row_makes(trusting, tmp_path):
     trusting("central", 1, 0.9, adjacency="add_remove")
     trusting("central", 2, 0.8)

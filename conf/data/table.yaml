@@ -7,4 +7,4 @@ defaults:
 data:
   name: table
 
-clip: 1.5
+cohort: 200

@@ -1,5 +1,5 @@
 # Large steps that fall to zero: for small models that start from scratch and get few rounds.
 name: adam
-lr: 0.06
-momentum: 0.9
+lr: 0.04
+momentum: 0.5
 schedule: linear

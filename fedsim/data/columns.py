@@ -23,7 +23,8 @@ MAX_CATEGORIES = 10_000
 _log = logging.getLogger(__name__)
 _MAX_IDS = 100_000  # a column with more different values is refused, unless its name says id
 _FEW = 20  # rows that cannot show whether values repeat
-_QUARTILE_ROWS, _QUARTILE_MARK = 100, 0.5
+_ENOUGH = 100  # rows from which quartiles and shares are taken
+_QUARTILE_MARK = 0.5
 _LARGEST = 1e4  # standard deviations
 _DATE = r"\d{4}-\d\d-\d\d(?:[ T].*)?"
 _NUMERIC = r"(?=.*\d)[\W\deE]+"  # a quick look, before every cell is parsed
@@ -142,6 +143,15 @@ def _counts_rows(values: ndarray) -> bool:
 
 
 def describe(public: Part, sort: str, column: Column, mark: str | None) -> dict[str, Any]:
+    """With `centre`, the mean of each feature: a clipped update then spends none on a constant."""
+    about = _scales(public, sort, column, mark)
+    centre = np.zeros(width(about))
+    for places, values in convert(about, column, public, mark) if len(public) >= _ENOUGH else ():
+        centre += np.bincount(places, values, len(centre)) / len(public)
+    return {**about, "centre": (centre.round(4) + 0).tolist()}
+
+
+def _scales(public: Part, sort: str, column: Column, mark: str | None) -> dict[str, Any]:
     if sort == "category":
         values = sorted(set(map(folded, column.cells.filter(~column.missing).to_pylist())))
         return {"name": column.name, "sort": sort, "values": values}
@@ -150,7 +160,7 @@ def describe(public: Part, sort: str, column: Column, mark: str | None) -> dict[
     offset = float(numbers.mean())
     scale = float(numbers.std()) if numbers[0] < numbers[-1] else 0.0
     # Quartiles let a linear model bend. A flag has no use for them.
-    graded = len(numbers) >= _QUARTILE_ROWS and np.count_nonzero(np.diff(numbers)) > 1
+    graded = len(numbers) >= _ENOUGH and np.count_nonzero(np.diff(numbers)) > 1
     edges = np.unique(numbers[np.arange(1, 4) * len(numbers) // 4]).tolist() if graded else []
     return {
         "name": column.name,

@@ -22,7 +22,6 @@ from fedsim.data.table_parts import names_in, table_part
 from fedsim.data.tables import KEYS
 from fedsim.data.users import label_content
 from fedsim.errors import InputError
-from fedsim.limits import require_memory
 
 BUCKETS = 2**14
 
@@ -32,12 +31,16 @@ _SHOWN = 12  # columns of each sort
 
 
 class Sparse(Lazy):
-    def __init__(self, matrix: Any) -> None:
+    """A sparse matrix, less `centre` in its first columns."""
+
+    def __init__(self, matrix: Any, centre: ndarray) -> None:
         super().__init__(matrix.shape)
-        self._matrix = matrix
+        self._matrix, self._centre = matrix, centre
 
     def make(self, rows: slice | ndarray) -> ndarray:
-        return np.asarray(self._matrix[rows].toarray())
+        dense: ndarray = self._matrix[rows].toarray()
+        dense[:, : len(self._centre)] -= self._centre
+        return dense
 
 
 def read(request: Request) -> Dataset:
@@ -99,10 +102,8 @@ def convert(schema: Schema, part: Part) -> Inputs:
         from fedsim.data.ngrams import hashed
 
         x, text = sparse.hstack([x, hashed(text.tolist(), details["buckets"])], "csr"), None
-    if x.shape[1] > _DENSE_WIDTH:
-        return Inputs(Sparse(x), text)
-    require_memory(4 * count * x.shape[1], f"Reading {part.name}", "Use fewer rows.")
-    return Inputs(x.toarray(), text)
+    rows = Sparse(x, np.array([mean for about in abouts for mean in about["centre"]], np.float32))
+    return Inputs(rows if x.shape[1] > _DENSE_WIDTH else np.asarray(rows), text)
 
 
 def _mark(part: Part, numeric: list[Column], details: dict[str, Any], stated: str | None) -> Any:

@@ -12,6 +12,7 @@ from hypothesis import strategies as st
 from pyarrow import parquet
 
 from fedsim.data import Source, columns, partition, prepare, read, read_vectors, token_text
+from fedsim.data.ngrams import hashed
 from fedsim.data.schema import IGNORED
 from fedsim.data.source import CsvOptions
 from fedsim.errors import InputError
@@ -147,6 +148,7 @@ def test_ids_are_no_features_and_the_layout_is_printed(table, caplog):
 def test_a_number_also_marks_its_quartile_of_the_test_set(table):
     test = "x,y\n" + "".join(f"{n / 2},{n % 2}\n" for n in range(100))
     marks = table("x,y\n-5,0\n13,1\n99,0\n,1\n", test).x_train[:, 1:]
+    marks = (marks + np.array([0, 26, 25, 25, 24]) / 200).round(6)  # the test set's means
     assert (2 * marks).tolist() == [
         [0, 1, 0, 0, 0],
         [0, 0, 1, 0, 0],
@@ -195,6 +197,15 @@ def test_text_is_hashed_and_new_text_alike(table, write):
         np.testing.assert_array_equal(prepare(dataset.schema, given_).x[:], x[1:2])
     with pytest.raises(InputError, match="does not exist"):
         prepare(dataset.schema, "absent.csv")
+
+
+def test_words_keep_their_buckets_so_that_stored_models_keep_working():
+    features = hashed(["not good"], 1000).toarray()[0].tolist()
+    assert {at: round(x, 2) for at, x in enumerate(features) if x} == {
+        272: -0.7,
+        584: 2.79,
+        783: -2.79,
+    }
 
 
 def test_an_encoder_gets_the_text_itself(table):

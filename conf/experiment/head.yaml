@@ -7,10 +7,10 @@ defaults:
 
 model:
   features:
-    pca: 128
-    whiten: 0.75
+    pca: 200
+    whiten: null  # the encoder's own
     clusters: 0.6
-    public: 0.25
+    public: 0.5
     norm: 4.0
 
 epochs: 1

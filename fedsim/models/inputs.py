@@ -1,5 +1,6 @@
 """Everything between the data and the trained network."""
 
+import logging
 import math
 from collections.abc import Mapping
 from dataclasses import replace
@@ -21,6 +22,8 @@ from fedsim.models.encoders.base import SHARED_OPTIONS, Encoder, Request, featur
 from fedsim.models.reduction import Reduction
 
 FORMAT = 1
+
+log = logging.getLogger(__name__)
 
 
 def plan(
@@ -66,7 +69,6 @@ class Preparation:
                 "An encoder gives one vector for a whole example, so it cannot serve "
                 "task=next_token. Leave out encoder, or use model=hf."
             )
-        self._reduction = Reduction(**{k: features[k] for k in SHARED_OPTIONS if k in features})
         own = {key: value for key, value in features.items() if key not in SHARED_OPTIONS}
         request = Request(
             encoder or "",
@@ -82,14 +84,14 @@ class Preparation:
         if entry and entry.inputs:
             request = replace(request, name=node.get("name") or "")
             self._encoder = entry.inputs(request, bool(node.get("given")))
-            if self._reduction.active:
-                raise InputError(
-                    f"model={name} takes no model.features. Use encoder=NAME for them."
-                )
         elif encoder:
             self._encoder = open_encoder(request)
         else:
             request.only(())
+        shared = {key: features[key] for key in SHARED_OPTIONS if features.get(key) is not None}
+        self._reduction = Reduction(**{"whiten": (self._encoder or Encoder).whiten, **shared})
+        if entry and entry.inputs and self._reduction.active:
+            raise InputError(f"model={name} takes no model.features. Use encoder=NAME for them.")
         self._wants_floats = entry is not None and entry.inputs is None
         self._fitted: dict[str, Tensor] = {}
         self.source = self._encoder.source(source) if self._encoder else source
@@ -126,6 +128,7 @@ class Preparation:
             f"labels, served as public data to shape the features. The scores are of the other "
             f"{len(scored):,}."
         )
+        log.info("%s", self.notes["public_data"])
         train, test = (
             self._reduction.project(x, self._fitted)
             for x in (dataset.x_train, dataset.x_test[scored])

@@ -6,8 +6,8 @@ import math
 NORM, CLIP = 4.0, 1.0
 
 _ROUNDS = 50  # of an epoch
-_SCORE_NOISE = 2.0
-_SAMPLING = 0.02  # a coordinate's variance that stands for all but the privacy noise
+_SCORE_NOISE = 1.7
+_SAMPLING = 0.01  # a coordinate's variance that stands for all but the privacy noise
 
 
 def head_settings(

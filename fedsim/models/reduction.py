@@ -16,8 +16,9 @@ from fedsim.errors import InputError
 from fedsim.limits import require_memory
 from fedsim.models import clusters
 
-MAX_PUBLIC = 2500  # examples
+MAX_PUBLIC = 5000  # examples
 
+_PCA_ROWS = 2500  # at most, since their cost grows as the cube
 _NUMBERS_PER_BATCH = 2**22
 
 
@@ -26,14 +27,14 @@ class Reduction:
     """The keys of `model.features` that serve any inputs."""
 
     pca: int | None = None  # principal components to keep, at most
-    whiten: float = 0.5  # each is divided by its deviation to this power
+    whiten: float = 0.0  # each is divided by its deviation to this power
     clusters: float = 0.0  # the share of the squared length that goes to cluster features
-    public: float = 0.25  # the share of the test set to fit them to
+    public: float = 0.5  # the share of the test set to fit them to
     norm: float | None = None  # the length of each example's features in the end
 
     def __post_init__(self) -> None:
         if self.pca is not None:
-            whole("model.features.pca", self.pca, 1, MAX_PUBLIC)
+            whole("model.features.pca", self.pca, 1, _PCA_ROWS)
         if self.norm is not None:
             real("model.features.norm", self.norm, 1e-6, 1e6)
         real("model.features.whiten", self.whiten, 0, 1)
@@ -73,7 +74,7 @@ class Reduction:
         public = public.reshape(len(public), -1)
         rows = torch.tensor(public, dtype=torch.float64)
         mean = rows.mean(dim=0)
-        axes = self._axes(rows.sub_(mean))
+        axes = self._axes(rows.sub_(mean)[:: math.ceil(len(rows) / _PCA_ROWS)])
         fitted = {"mean": mean, "axes": axes}
         if self.clusters:
             distinct = {row.tobytes(): index for index, row in enumerate(public)}

@@ -76,8 +76,8 @@ def test_rescaling_leaves_the_callers_array_alone():
 def test_fitting_uses_only_test_inputs_that_are_then_not_scored():
     dataset = replace(clumps(30, 80), y_test=np.arange(80))
     preparation, found = fitted(dataset)
-    assert len(found.y_test) == len(found.x_test) == 60
-    assert "20 of the 80" in preparation.notes["public_data"]
+    assert len(found.y_test) == len(found.x_test) == 40
+    assert "40 of the 80" in preparation.notes["public_data"]
     other = clumps(7, 80, seed=1)
     public = np.setdiff1d(np.arange(80), found.y_test)
     other.x_test[public] = dataset.x_test[public]
@@ -106,7 +106,7 @@ def test_equal_components_and_repeated_rows_get_one_basis():
     public = np.setdiff1d(np.arange(160), fitted(dataset)[1].y_test)
     found = []
     for order in ([0, 1, 2, 3], [3, 1, 0, 2]):
-        dataset.x_test[public] = np.tile(np.eye(4)[order], (10, 1))
+        dataset.x_test[public] = np.tile(np.eye(4)[order], (20, 1))
         found.append(fitted(dataset)[0].state()[1])
     torch.testing.assert_close(found[0]["axes"], found[1]["axes"])
     assert len(found[0]["landmarks"]) == 4
@@ -114,7 +114,7 @@ def test_equal_components_and_repeated_rows_get_one_basis():
 
 def test_cluster_features_draw_a_class_together():
     def likeness(clusters):
-        found = fitted(clumps(300, 1200), clusters=clusters, norm=1)[1]
+        found = fitted(clumps(300, 600), clusters=clusters, norm=1)[1]
         return np.linalg.norm(found.x_train[found.y_train == 0].mean(axis=0))
 
     assert likeness(0) < 0.6 < 0.85 < likeness(1)
@@ -180,6 +180,6 @@ def test_the_recipe_learns_classes_and_numbers():
     keys = {"experiment": "head", "epsilon": 4, "progress": False}
     run = fedsim.train(train=(d.x_train, d.y_train), test=(d.x_test, d.y_test), **keys)
     assert run.summary["accuracy"] > 0.95
-    assert "200 of the 800" in json.dumps(run.summary)
+    assert "400 of the 800" in json.dumps(run.summary)
     train, test = ((x, 10 * x[:, 0] - 7 * x[:, 1]) for x in (d.x_train, d.x_test))
     assert fedsim.train(train=train, test=test, task="regression", **keys).summary["r2"] > 0.8

@@ -43,6 +43,7 @@ class Encoder(ABC):
     """A fixed map from one example to a network's input. Making one does no heavy work."""
 
     raw = False  # it wants text as text, and images no larger than they are
+    whiten = 0.0  # the default of `model.features.whiten`: a trained model's distances are apt
 
     def __init__(self, request: Request) -> None:
         self.request = request

@@ -15,6 +15,8 @@ _LARGEST = 9e11  # a little below what the transform accepts
 
 
 class ScatteringEncoder(Encoder):
+    whiten = 0.75  # a few smooth components hold most of the variance
+
     def __init__(self, request: Request) -> None:
         from fedsim.models.features import Options  # which loads SciPy
 

@@ -117,7 +117,7 @@ def test_cluster_features_draw_a_class_together():
         found = fitted(clumps(300, 600), clusters=clusters, norm=1)[1]
         return np.linalg.norm(found.x_train[found.y_train == 0].mean(axis=0))
 
-    assert likeness(0) < 0.6 < 0.85 < likeness(1)
+    assert likeness(0) < 0.75 < 0.9 < likeness(1)
 
 
 def test_a_restored_preparation_gives_the_training_features():

@@ -4,7 +4,8 @@ import copy
 import importlib.util
 import time
 import warnings
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
+from functools import partial
 
 import numpy as np
 import torch
@@ -72,7 +73,8 @@ def beside_opacus(repeats: int) -> Iterator[Row]:
         return
     mnist = data.read(data.Source("mnist"))
     rounds = _EPOCHS * len(mnist.y_train) // _COHORT
-    sides = {"fedsim": _ours, "Opacus": lambda *arguments: _theirs(*arguments, mnist)}
+    sides: dict[str, Callable[[nn.Module, int, int], float]]
+    sides = {"fedsim": _ours, "Opacus": partial(_theirs, mnist=mnist)}
     accuracies, seconds = np.empty((2, 2, len(_SEEDS)))
     for turn, seed in enumerate(_SEEDS):
         torch.manual_seed(seed)

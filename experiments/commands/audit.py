@@ -90,6 +90,7 @@ def run(config: AuditConfig, folder: Path) -> dict[str, Any]:
 
     size = f"dim = {mechanism.dim:,}"
     size += f", projected to k = {result['k']:,}" if result["k"] else ", no projection"
+    among = "" if whole_round else f"; best of {len(found.candidates)} pairs"
     what = "releases" if whole_round else "reports"
     if whole_round:
         size += f", in whole rounds of {cohort:,} users"
@@ -99,8 +100,7 @@ def run(config: AuditConfig, folder: Path) -> dict[str, Any]:
         {
             "Mechanism": results.headline(result),
             "Audited at": f"{size}; other sizes are not tested (keys dim and k)",
-            "Best test": f"{found.test.score} (inputs: {found.test.pair}; "
-            f"best of {len(found.candidates)} pairs)",
+            "Best test": f"{found.test.score} (inputs: {found.test.pair}{among})",
             "Held out": f"it flags {found.hits:,} of {found.trials:,} {what} of one input, and "
             f"{found.false_hits:,} of the other",
             "Lower bound": bound + (f", allowing for δ = {found.delta:g}" if found.delta else ""),

@@ -25,7 +25,8 @@ def save(folder: Path, ledger: Ledger, waiting: ndarray | None) -> None:
     if waiting is None:
         (folder / NAME).unlink(missing_ok=True)
         return
-    note = {"about": np.array([FORMAT, ledger.charges], np.int64), "waiting": np.packbits(waiting)}
+    note: dict[str, ndarray] = {"about": np.array([FORMAT, ledger.charges], np.int64)}
+    note["waiting"] = np.packbits(waiting)
     with atomic(folder / NAME) as scratch:
         scratch.touch(0o600)
         scratch.write_bytes(serialised(note))

@@ -21,10 +21,10 @@ _CLIP = 0.25  # not 1, so that noise which ignores the clip is seen
 
 
 class Canaries:
-    """One side of an audit. With a `sign` of 0 the users are absent."""
+    """One side of an audit. With a `sign` of 0 the users add nothing to the sum."""
 
     def __init__(self, trust: Trust, directions: ndarray, sign: int, seed: int | None) -> None:
-        (users, dim), self._directions, self._present = directions.shape, directions, bool(sign)
+        (users, dim), self._directions = directions.shape, directions
         labels = np.full((users, 1), 5 * _CLIP * sign, np.float32)
         task = Regression(Schema("arrays", [dim], 1))
         trainer = LocalTrainer(_linear(dim), directions, labels, task=task)
@@ -42,7 +42,7 @@ class Canaries:
             (weight,) = self._model.parameters()
             weight.zero_()
         requests = self._strategy.ask(self._round, ConfigRecord(), self._grid)
-        self._strategy.step(self._round, self._grid.send_and_receive(requests * self._present))
+        self._strategy.step(self._round, self._grid.send_and_receive(requests))
         return self._directions @ weight.detach().numpy()[0].astype(np.float64)
 
 
@@ -59,4 +59,4 @@ def neighbours(trust: Trust, seed: int | None) -> tuple[str, Canaries, Canaries]
     seeds = [None, None] if seed is None else generator.integers(2**63, size=2).tolist()
     first = Canaries(trust, directions, 1, seeds[0])
     second = Canaries(trust, directions, -1 if replaced else 0, seeds[1])
-    return "opposite updates" if replaced else "present against absent", first, second
+    return "opposite updates" if replaced else "an update against none", first, second

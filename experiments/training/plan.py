@@ -111,7 +111,7 @@ def make_plan(config: TrainConfig, given: Given, problem: Problem, users: int) -
         lr = config.optimizer.lr
         log.info("From the sizes and the noise: cohort=%d, optimizer.lr=%.3g.", config.cohort, lr)
     _announce(plan, config)
-    clip = FIRST_CLIP if config.clip == AUTO else config.clip
+    clip = FIRST_CLIP if config.clip == AUTO else float(config.clip)
     return replace(plan, config=replace(config, clip=clip))
 
 

@@ -101,7 +101,7 @@ class Server:
             raise _forgetful(path, state.round)
         if self._federation.deployed and self.ledger.charges:
             roster = roster.as_before(state.seats)
-        waiting = folder and shuffler.read(folder, self.ledger)
+        waiting = shuffler.read(folder, self.ledger) if folder and state.position else None
         try:
             self._strategy.begin(roster, self.ledger, state, waiting)
         except (KeyError, RuntimeError, ValueError) as error:

@@ -21,6 +21,7 @@ from fedsim.privacy.composition import boundary, least_epsilon
 
 _BLOCKS = 1000
 _DOTS = 100  # values of ε above 0 at which a shuffle's δ is computed, to compose it
+_MOST_SHUFFLES = 2 * 10**5
 _NO_CLONES = 200.0  # From this ε₀ on, no cohort holds a clone.
 
 
@@ -45,7 +46,8 @@ def shuffled_epsilon(*, epsilon: float, cohort: int, delta: float) -> float:
 
 def shuffled_total(*, epsilon: float, users: int, shuffles: int, delta: float) -> float:
     """`shuffled_epsilon` after `shuffles` independent shuffles, each with one report a user."""
-    if whole("shuffles", shuffles, 0) <= 1 or delta == 0 or epsilon >= _NO_CLONES:
+    whole("With a shuffler, epochs", shuffles, 0, _MOST_SHUFFLES)
+    if shuffles <= 1 or delta == 0 or epsilon >= _NO_CLONES:
         return shuffles * shuffled_epsilon(epsilon=epsilon, cohort=users, delta=delta)
     composed = _loss_distribution(epsilon, users).self_compose(shuffles)
     if (found := least_epsilon(composed, delta, shuffles * epsilon)) is not None:

@@ -4,9 +4,11 @@ import math
 from functools import cached_property
 from typing import Any
 
+from fedsim.checks import whole
 from fedsim.privacy.composition import gaussian_epsilon, least_epsilon
 
 LEAST_MULTIPLIER = 0.1  # below it the losses are too large for a grid, and sampling is not counted
+_MOST_ROUNDS = 10**7
 _TAIL = 1e-13  # the mass that adding one round may cut off, and count as a failure
 
 
@@ -30,6 +32,7 @@ class SampledGaussian:
         assert unsampled is not None
         if not self.amplifies or not unsampled:
             return unsampled
+        whole("With sampling=poisson, the number of rounds", rounds, 1, _MOST_ROUNDS)
         found = least_epsilon(self._one_round.self_compose(rounds), delta, unsampled)
         return unsampled if found is None else found
 

@@ -99,7 +99,8 @@ class Trust(ABC):
             return math.inf if (total := self.total(exposure)) is None else total
 
         # Beyond the plan, for the rounds that are replayed after a crash.
-        most = bisect.bisect_right(range(1, 2 * self.planned + 1), budget * SLACK, key=costs)
+        counts = range(1, self.planned + min(self.planned, 10**5) + 1)
+        most = bisect.bisect_right(counts, budget * SLACK, key=costs)
         if not most:
             raise InputError(
                 f"budget={budget:g} does not cover one {self.unit}, which costs ε = "

@@ -1,14 +1,23 @@
-"""Gives each core whole batches of users."""
+"""Gives each core whole batches of users, and keeps their memory at hand."""
 
 import threading
 from collections.abc import Callable
 from typing import TypeVar
 
+import numpy as np
 import torch
 
 from fedsim.kernels import threads
 
 T = TypeVar("T")
+
+
+def keep_freed_memory() -> None:
+    """glibc keeps up to twice the largest block that was ever freed, if that was under 32 MiB.
+
+    With less, it would hand back every batch's activations, and the next batch would fault them in.
+    """
+    np.empty(2**25 - 2**16, np.uint8)
 
 
 def one_core_each(work: Callable[[slice], T], length: int, step: int) -> list[T]:

@@ -14,7 +14,7 @@ import torch
 from numpy import ndarray
 from torch import Tensor, nn
 
-from fedsim.clients.cores import one_core_each
+from fedsim.clients.cores import keep_freed_memory, one_core_each
 from fedsim.clients.gradients.base import Examples, Group, one_each
 from fedsim.clients.gradients.choice import MADE_UP, choose
 from fedsim.clients.local import LocalTraining
@@ -70,6 +70,7 @@ class LocalTrainer:
         self.dim, self.users = dimension(model), self._partition.users
         self.batch_users = max(1, min(_BATCH_USERS, _BATCH_BYTES // (4 * self.dim)))
         self._local_to_thread = threading.local()
+        keep_freed_memory()
 
         faulty = np.zeros(len(y), bool) if unusable is None else np.asarray(unusable, bool)
         if isinstance(task, Classification):

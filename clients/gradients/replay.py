@@ -120,7 +120,7 @@ def _simple(lanes: Lanes, step: Step, args: Any, kwargs: Any) -> Tensor | None:
     if step.name not in _POINTWISE and step.name not in _POOLS:
         return None
     found = step.function(x.flatten(0, 1) if x.ndim > 1 else x, *args[1:], **kwargs)
-    if step.name in _POOLS and lanes.width > 1 and found.requires_grad and found.stride(1) == 1:
+    if step.name in ("avg_pool2d", "max_pool2d") and found.requires_grad and found.stride(1) == 1:
         # A pool's backward pass takes its gradient's layout, and would transpose its larger input.
         found.register_hook(lambda slope: slope.movedim(1, -1).contiguous().movedim(-1, 1))
     return found

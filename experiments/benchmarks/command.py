@@ -22,7 +22,9 @@ _PARTS = {
     "server": ("mechanisms", "correlated_server"),
     "cohort": ("rounds", "large_cohort"),
     "scaling": ("mechanisms", "scaling"),
+    "central": ("central", "beside_opacus"),
 }
+_USUAL = [part for part in _PARTS if part != "central"]  # which needs MNIST, and minutes
 
 
 def _line(row: Row) -> str:
@@ -41,7 +43,7 @@ def main(argv: list[str]) -> int:
     parser = argparse.ArgumentParser(
         prog="fedsim bench", description="Speed beside the peers. Run nothing else meanwhile."
     )
-    parser.add_argument("--only", nargs="+", choices=list(_PARTS), default=list(_PARTS))
+    parser.add_argument("--only", nargs="+", choices=list(_PARTS), default=_USUAL)
     parser.add_argument("--repeats", type=int, default=15, help="turns of each interleaved timing")
     parser.add_argument("--json", type=Path, help="also write the rows to this file")
     arguments = parser.parse_args(argv)

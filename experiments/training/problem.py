@@ -1,6 +1,7 @@
 """The data, the task and the model that the settings name."""
 
 import hashlib
+import re
 import threading
 from collections.abc import Callable, Mapping
 from contextlib import suppress
@@ -8,7 +9,6 @@ from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
-import numpy as np
 import torch
 from torch import nn
 
@@ -41,8 +41,13 @@ class Problem:
     model: nn.Module
 
 
-def load_problem(config: TrainConfig, given: Given, seed: int, *, train: bool = True) -> Problem:
-    """With `data.validation`, the held-out examples take the place of the test set."""
+def load_problem(
+    config: TrainConfig, given: Given, seed: int, *, train: bool = True, folder: Path | None = None
+) -> Problem:
+    """With `data.validation`, the held-out examples take the place of the test set.
+
+    The caller's objects must be those of any run in `folder`.
+    """
     targets = targets_of(config.task, given)
     node = config.model if given.model is None else {**config.model, **hf.node_for(given.model)}
     preparation = inputs.plan(node, config.encoder, config.data, targets, config.device)
@@ -56,9 +61,12 @@ def load_problem(config: TrainConfig, given: Given, seed: int, *, train: bool = 
         for_encoder=preparation.for_encoder,
     )
     raw = dataset.schema
+    digests = {"data set": _digest(dataset)} if folder and given.train is not None else {}
     dataset = preparation.fit(data.hold_out(preparation.apply(dataset), config.data.validation))
     task = build_task(config.task, dataset.schema, given)
     model = build_model(config.model, dataset, task, given, seed)
+    if folder:
+        require_same_objects(folder, digests | _digests(model, given))
     return Problem(dataset, raw, preparation, task, model)
 
 
@@ -114,20 +122,23 @@ def with_stored_classes(config: TrainConfig, stored: Checkpoint | None) -> Train
     return replace(config, data=replace(source, classes=classes))
 
 
-def digests(problem: Problem, given: Given) -> dict[str, str]:
-    """Of the objects that came from Python, to tell one run from another."""
+def _digest(dataset: data.Dataset) -> str:
+    total = hashlib.sha256(repr(dataset.schema.labels).encode())
+    for name in ("x_train", "y_train", "user_train", "text_train", "x_test", "y_test", "text_test"):
+        rows = getattr(dataset, name)
+        for start in range(0, 0 if rows is None else len(rows), _DIGEST_ROWS):
+            part = rows[start : start + _DIGEST_ROWS]
+            total.update(repr(part.tolist()).encode() if part.dtype == object else part.tobytes())
+    return total.hexdigest()
+
+
+def _digests(model: nn.Module, given: Given) -> dict[str, str]:
     found = {}
     if given.model is not None:
-        shapes = [(n, tuple(v.shape), v.requires_grad) for n, v in problem.model.named_parameters()]
-        found["model"] = hashlib.sha256(repr(shapes).encode()).hexdigest()
-        found["set of initial weights"] = weights.digest(problem.model.state_dict())
-    if given.train is not None:
-        dataset, total = problem.dataset, hashlib.sha256()
-        parts = (dataset.x_train, dataset.y_train, dataset.x_test, dataset.y_test)
-        for rows in parts if dataset.user_train is None else (*parts, dataset.user_train):
-            for start in range(0, len(rows), _DIGEST_ROWS):
-                total.update(np.ascontiguousarray(rows[start : start + _DIGEST_ROWS]).tobytes())
-        found["data set"] = total.hexdigest()
+        layers = re.sub(r" at 0x\w+", "", repr(model))
+        shapes = [(n, tuple(v.shape), v.requires_grad) for n, v in model.named_parameters()]
+        found["model"] = hashlib.sha256(repr([layers, shapes]).encode()).hexdigest()
+        found["set of initial weights"] = weights.digest(model.state_dict())
     for name, value in (("task", given.task), ("loss", given.loss)):
         if value is not None:
             found[name] = getattr(value, "__qualname__", type(value).__qualname__)
@@ -136,8 +147,7 @@ def digests(problem: Problem, given: Given) -> dict[str, str]:
 
 def finished_model(config: TrainConfig, given: Given, folder: Path) -> nn.Module:
     """The final model of the run in `folder`, if that run had the caller's objects."""
-    problem = load_problem(config, given, 0)
-    require_same_objects(folder, digests(problem, given))
+    problem = load_problem(config, given, 0, folder=folder)
     weights.load_weights(problem.model, folder, "")
     return problem.model.eval()
 

@@ -15,7 +15,7 @@ from fedsim.experiments.settings import TrainConfig
 from fedsim.experiments.training import outcome
 from fedsim.experiments.training.given import Given
 from fedsim.experiments.training.plan import Plan, check_early
-from fedsim.experiments.training.problem import Problem, digests, load_problem, with_stored_classes
+from fedsim.experiments.training.problem import Problem, load_problem, with_stored_classes
 from fedsim.experiments.training.server import Federation, Server
 from fedsim.experiments.training.simulation import simulated
 from fedsim.models.weights import load_weights
@@ -63,9 +63,7 @@ def session(
         config, start = kept, replace(start, classes=kept.data.classes)
     if folder and stored and not given.has_objects:
         require_same_objects(folder, {})  # before the settings are searched for what they lack
-    problem = load_problem(config, given, start.public_seed, train=deployed is None)
-    if folder:
-        require_same_objects(folder, digests(problem, given))
+    problem = load_problem(config, given, start.public_seed, train=deployed is None, folder=folder)
     if folder and stored:
         checkpoint.restore_fixed(folder, stored, problem.model)
     elif config.init is not None:

@@ -98,11 +98,13 @@ class PrivateClient:
         else:
             streams = PrivateRandomness.seeded(ids, self.seed, request.round_seed, "local training")
         mechanism, voting = self.mechanism, request.voting
+        real = self.seed is None and not strict
+        trainer = self.trainer.one_by_one if real else self.trainer
         votes = np.empty((len(users), 1), np.uint8)
         voted = np.zeros(len(users), bool)
 
         def report(reports: ndarray, rows: slice) -> None:
-            updates = self.trainer.updates(users[rows], streams[rows], strict=strict)
+            updates = trainer.updates(users[rows], streams[rows], strict=strict)
             mechanism.encode_clipped(
                 updates,
                 request.clip,
@@ -118,7 +120,7 @@ class PrivateClient:
 
         shape = (len(users), int(mechanism.report_bytes))
         data = protocol.filled(
-            shape, lambda reports: self.trainer.in_batches(partial(report, reports), len(users))
+            shape, lambda reports: trainer.in_batches(partial(report, reports), len(users))
         )
         arrays = {protocol.REPORTS: Array("uint8", shape, "numpy.ndarray", data)}
         if voting:

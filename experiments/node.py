@@ -101,7 +101,7 @@ def _report(message: Message, context: Context) -> Message:
             raise RefusedError(f"Set this node's tokenizer to {preparation.source.tokenizer!r}.")
 
     dataset = _read(node, preparation.source, preparation.for_encoder)
-    ids, users = dataset.identities(), data.partition(dataset)
+    ids = dataset.identities()
     with _the_servers_fault():
         _require_same_vocabulary(node, asked.get("vocabulary"), dataset.schema)
         dataset = preparation.fit(preparation.apply(dataset))
@@ -115,7 +115,7 @@ def _report(message: Message, context: Context) -> Message:
         model,
         dataset.x_train,
         dataset.y_train,
-        users=users,
+        users=dataset.user_train,
         local=local,
         device=device,
         task=task,

@@ -238,3 +238,15 @@ def test_frozen_weights_travel_once_and_outlive_the_process():
     assert other == [(4, 250, heavy), *same[1:]]
     assert torch.equal(found, expected)
     assert trained(1, forget_at=2)[0] == [other[0], (2, 0, light), *other[:2]]
+
+
+@pytest.mark.parametrize(("simulation", "alone"), [(False, True), (True, False)])
+def test_a_real_node_trains_each_user_alone(monkeypatch, simulation, alone):
+    trainer, used = LocalTrainer(linear((20,), 3), X, Y, users=np.arange(250) // 2), set()
+    updates = LocalTrainer.updates
+    monkeypatch.setattr(
+        LocalTrainer, "updates", lambda self, *a, **k: used.add(self) or updates(self, *a, **k)
+    )
+    exchange(client_app(lambda _: PrivateClient(trainer, MECHANISM), simulation=simulation))
+    assert trainer.one_by_one is not trainer
+    assert used == {trainer.one_by_one if alone else trainer}

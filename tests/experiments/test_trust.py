@@ -18,6 +18,7 @@ from fedsim.privacy.ledger import Ledger
 from fedsim.privacy.trust import Terms, central
 from fedsim.privacy.trust.local import Local
 from fedsim.strategies import ServerOptimizer, strategy_for
+from tests.experiments.test_deployed_runs import Link, federation  # noqa: F401
 from tests.running import SAMPLES, after_round, crash, result, rows, run_job, same_model
 
 SETTINGS = {
@@ -162,6 +163,23 @@ def test_the_clip_finds_the_quantile(keys):
     )  # fmt: skip
     assert run.history[0]["clip"] == 0.1
     assert run.summary["clip"] == pytest.approx(8, rel=0.15)
+
+
+def test_a_round_of_votes_alone_moves_only_the_clip(train):
+    history = train(clip="auto", cohort=1, rounds=25).history
+    voted = [row["bytes_up"] == 1 for row in history[:-1]]
+    assert any(voted)
+    assert (np.diff([row["clip"] for row in history]) != 0).tolist() == voted
+
+
+def test_a_deployment_takes_a_total_and_an_adaptive_clip_but_trusts_nobody(federation):  # noqa: F811
+    link = Link({5: federation.a, 6: federation.b})
+    for trust, reason in (("shuffle", "no shuffler"), ("central", "without noise")):
+        with pytest.raises(InputError, match=reason):
+            federation.serve(link, f"trust={trust} total_epsilon=3")
+    assert federation.serve(link, "total_epsilon=3 clip=auto") == "finished"
+    assert federation.spent("a") == [3] * 60
+    assert (federation.result()["reports"], federation.result()["adaptive_clip"]) == (120, True)
 
 
 def test_a_node_charges_and_caps_a_vote_as_a_report(tmp_path):

@@ -61,8 +61,8 @@ def _numeric_columns(table: Table, values: dict[str, ndarray], margin: int, name
         dropped[:] = [names_an_id(x) and (x != "" or at == margin) for at, x in enumerate(names)]
         for place in np.flatnonzero(dropped[margin + 1 :]).tolist():
             dropped[margin + 1 + place] = not has_fractions(table.fetch(margin + 1 + place))
-    for place in np.flatnonzero(unread.mean(axis=0) >= 0.9) if named or len(table) > 1 else ():
-        filled = list(filter(None, table.fetch(int(place))[:_SAMPLE_ROWS].to_pylist()))
+    for place in np.flatnonzero(unread.mean(axis=0) >= 0.9).tolist() * (named or len(table) > 1):
+        filled = list(filter(None, table.fetch(place)[:_SAMPLE_ROWS].to_pylist()))
         dropped[place] |= 2 * sum(map(is_words, filled)) > len(filled)
     dropped[:margin] = False
     if dropped[margin:].all():

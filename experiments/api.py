@@ -116,11 +116,14 @@ def _with_objects(
     from torch import nn
 
     from fedsim import data
+    from fedsim.models import hf
 
     keys = dict(keys)
     if isinstance(model, nn.Module):
         given = replace(given, model=model)
         keys["model.own"] = type(model).__name__
+        if kind := hf.node_for(model).get("kind"):
+            keys |= {"model.kind": kind, "model.lora": hasattr(model, "peft_config")}
     elif isinstance(model, Mapping) and ("lora" in model or "/" in str(model.get("name"))):
         keys["model"] = {"kind": "hf", **model}
     elif isinstance(model, str | Mapping):

@@ -22,7 +22,7 @@ from fedsim.errors import FedsimError
 from fedsim.experiments.benchmarks.cases import CASES, Case
 from fedsim.experiments.benchmarks.timing import Row, absent, interleave, ratio
 from fedsim.experiments.engines.local import LocalGrid
-from fedsim.experiments.training.simulation import MESSAGE_BYTES
+from fedsim.experiments.training.simulation import message_bytes
 from fedsim.models.checks import trainable
 from fedsim.models.weights import twin
 from fedsim.strategies import ServerOptimizer, strategy_for
@@ -42,7 +42,7 @@ def one_round(name: str, case: Case = _PAPER) -> Callable[[], None]:
     grid = LocalGrid(client_app(lambda context: client, simulation=True))
     optimizer = ServerOptimizer(model)
     strategy = strategy_for(
-        mechanism, optimizer, cohort=cohort, seed=0, message_bytes=MESSAGE_BYTES
+        mechanism, optimizer, cohort=cohort, seed=0, message_bytes=message_bytes(mechanism)
     )
     numbers = itertools.count(1)
 

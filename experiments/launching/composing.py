@@ -27,6 +27,7 @@ from fedsim.experiments.settings import BUILT_IN, SCHEMAS
 _PATHS = (*(f"data.{key}" for key in PATH_KEYS), "init", "input", "resume")
 _FOLDERS = ("hydra.run.dir", "hydra.sweep.dir")
 _TEXTS = ("encoder", "model.name", "data.tokenizer", "data.user", "data.text")
+_PRETRAINED_RATES = {True: 3e-3, False: 1e-4}  # Adam's, with LoRA and without
 _composing = threading.RLock()
 
 OmegaConf.register_new_resolver(
@@ -121,13 +122,28 @@ def resolved(command: str, config: DictConfig, hydra_node: Any) -> dict[str, Any
 
 
 def _settle_model(settings: dict[str, Any], hydra_node: Any) -> None:
-    """A module from Python replaces the group's choice. An encoder makes the default linear."""
-    model = settings.get("model", {})
+    """Defaults that follow from another key, which a YAML file cannot say."""
+    model, choices = settings.get("model", {}), hydra_node.runtime.choices
     features = {key: value for key, value in model.items() if key == "features"}
     named = {override.lstrip("+").partition("=")[0] for override in hydra_node.overrides.task}
-    if "own" in model and not model.get("_target_"):
+
+    def left_to_the_data(group: str, key: str) -> bool:
+        if named & {group, f"{group}.{key}"}:
+            return False
+        if "experiment" not in named:
+            return True
+        plain = compose_settings("train", [f"data={choices.data}"] * ("data" in named))
+        return plain.hydra.runtime.choices[group] == choices[group] and (
+            plain[group].get(key) == settings[group].get(key)
+        )
+
+    # The data's own rate is for a small model from scratch, and would wreck a pretrained one.
+    if model.get("kind") and left_to_the_data("optimizer", "lr"):
+        rate = _PRETRAINED_RATES[bool(model.get("lora"))]
+        settings["optimizer"] |= {"name": "adam", "lr": rate}
+    if "own" in model and not model.get("_target_"):  # a module from Python
         settings["model"] = {"own": model["own"], **features}
-    elif settings.get("encoder") and not named & {"model", "model._target_", "experiment"}:
+    elif settings.get("encoder") and left_to_the_data("model", "_target_"):
         settings["model"] = {"name": "linear", "_target_": None, **features}
 
 

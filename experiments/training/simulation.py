@@ -22,13 +22,16 @@ from fedsim.experiments.training.given import Given
 from fedsim.experiments.training.plan import Plan, make_plan
 from fedsim.experiments.training.problem import Problem, load_problem
 from fedsim.experiments.training.server import Federation
+from fedsim.kernels import threads
 from fedsim.mechanisms.base import Mechanism
 from fedsim.models import weights
 from fedsim.models.checks import dimension
 from fedsim.strategies.roster import take_roster
 
-# Small enough that the allocator reuses a reply's memory and does not map it afresh.
-MESSAGE_BYTES = 2**24
+
+def message_bytes(mechanism: Mechanism) -> int:
+    """Small enough that the allocator reuses a reply's memory, yet with a user for each thread."""
+    return max(2**24, threads.count() * mechanism.report_bytes)
 
 
 def _users(config: TrainConfig, problem: Problem, seed: int) -> data.Partition:
@@ -143,5 +146,5 @@ def simulated(
         else:
             grid = LocalGrid(hosting(lambda: client), config.nodes)
         roster = take_roster(grid, config.nodes, config.engine.timeout)
-        path = client.trainer.path
-        yield plan, Federation(grid, roster, ConfigRecord(), MESSAGE_BYTES, gradients=path)
+        path, size = client.trainer.path, message_bytes(plan.mechanism)
+        yield plan, Federation(grid, roster, ConfigRecord(), size, gradients=path)

@@ -22,6 +22,7 @@ from torch import nn
 
 import fedsim
 from fedsim.experiments.cli import main
+from fedsim.experiments.launching import jobs
 
 KEYS = {"cohort": 30, "epochs": 2, "k": 16, "progress": False}
 
@@ -243,3 +244,21 @@ def test_estimate_gives_the_commands_mean():
     for bad in (vectors[:9], vectors[0], [[1, 2], [3]], [[np.nan]], [["a"]]):
         with pytest.raises(ValueError, match="vectors"):
             fedsim.estimate(bad, repeats=1, out="own")
+
+
+@pytest.mark.parametrize(
+    ("overrides", "model", "rate"),
+    [
+        ("data=text", "transformer", 0.04),
+        ("data=text model=hf model.name=x", "x", 1e-4),
+        ("data=text model=hf model.name=x model.lora=2", "x", 3e-3),
+        ("data=text model=hf model.name=x optimizer.lr=1", "x", 1),
+        ("+experiment=quick model=hf model.name=x", "x", 0.2),
+        ("+experiment=quick encoder=scattering", "linear", 0.2),
+        ("data=images encoder=x", "linear", 0.1),
+        ("data=images encoder=x model=mlp", "mlp", 0.1),
+    ],
+)
+def test_defaults_follow_an_encoder_or_a_pretrained_model(overrides, model, rate):
+    config = jobs.from_overrides("train", overrides.split(), None).config
+    assert (config.model["name"], config.optimizer.lr) == (model, rate)

@@ -64,8 +64,8 @@ def _parser(presets: Mapping[str, Preset]) -> argparse.ArgumentParser:
     add("--only", nargs="+", action="extend", metavar="PART", help=f"of {', '.join(PARTS)}")
     add("--seeds", type=int, metavar="N", help="seeds for each training run (quick: 1, full: 3)")
     add("--data-root", type=Path, metavar="DIR", help="where MNIST is (default: as for train)")
-    add("--cutoff", type=float, metavar="SECONDS", help="skip an estimation run that is "
-        "predicted to take longer (quick: 30, full: 3600)")  # fmt: skip
+    add("--cutoff", type=float, metavar="SECONDS", help="give an estimation run only the "
+        "repeats that are predicted to fit (quick: 30, full: 3600)")  # fmt: skip
     add("--plot-only", action="store_true", help="run nothing; draw what is finished")
     return parser
 

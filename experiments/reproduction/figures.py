@@ -23,7 +23,7 @@ def write(preset: Preset, part: str, progress: Progress) -> None:
     outcomes = [(point, progress.outcome(point)) for point in points(preset, part)]
     plots.save(chart(preset, part, outcomes), progress.out)
     records = [
-        point.settings
+        _made(point, outcome).settings
         | (
             {"status": outcome.status, "reason": outcome.reason}
             if isinstance(outcome, Gap)
@@ -33,7 +33,8 @@ def write(preset: Preset, part: str, progress: Progress) -> None:
     ]
     write_text(progress.out / f"{part}.csv", tables.as_csv(records))
     if part == "costs":
-        text = f"{_costs_caption(preset)}\n\n{cost_table(outcomes).markdown()}\n"
+        caption = _costs_caption(preset) + _fewer_repeats(outcomes)
+        text = f"{caption}\n\n{cost_table(outcomes).markdown()}\n"
         write_text(progress.out / "costs.md", text)
 
 
@@ -47,7 +48,7 @@ def chart(preset: Preset, part: str, outcomes: Outcomes) -> Chart:
     }[part]
     made = build(preset, outcomes)
     gaps = Counter(outcome.status for _, outcome in outcomes if isinstance(outcome, Gap))
-    caption = f"{preset.name.title()} preset: {made.caption}"
+    caption = f"{preset.name.title()} preset: {made.caption}{_fewer_repeats(outcomes)}"
     if gaps:
         counts = ", ".join(f"{count} {status}" for status, count in gaps.items())
         caption += f" Gaps among {len(outcomes)} runs: {counts}."
@@ -64,6 +65,17 @@ def cost_table(outcomes: Outcomes) -> tables.Table:
     ]
     header = ["mechanism", *(column.title for column in shown), "gap"]
     return tables.Table(header, [[tables.plain(cell) for cell in row] for row in rows])
+
+
+def _made(point: Point, outcome: Run | Gap) -> Point:
+    if isinstance(outcome, Gap) or point.command == "train":
+        return point
+    return point.repeated(outcome.result["repeats"])
+
+
+def _fewer_repeats(outcomes: Outcomes) -> str:
+    fewer = [made.settings["repeats"] for p, o in outcomes if (made := _made(p, o)) != p]
+    return f" Slow points with fewer repeats: {len(fewer)}, down to {min(fewer)}." if fewer else ""
 
 
 def _group(*runs: Run) -> Group:

@@ -85,6 +85,9 @@ class Point:
     def overrides(self) -> list[str]:
         return [f"{key}={value}" for key, value in self.settings.items()]
 
+    def repeated(self, repeats: int) -> "Point":
+        return Point(self.part, self.settings | {"repeats": repeats})
+
     @property
     def name(self) -> str:
         """Its folder, below `runs`. Every setting is in it, so that presets never collide."""

@@ -32,15 +32,20 @@ class Progress:
         return self.out / "runs" / point.name
 
     def reached(self, point: Point) -> bool:
-        return point.name in self._gaps or self.folder(point).exists()
+        return point.name in self._gaps or bool(self._started(point))
 
     def outcome(self, point: Point) -> Run | Gap:
-        found = read_run(self.folder(point)) if self.folder(point).exists() else None
-        if isinstance(found, Run):
-            return found
-        if point.name in self._gaps:
-            return self._gaps[point.name]
-        return Gap(found.status, found.reason) if found else Gap("not run", "not started yet")
+        """The finished run with the most repeats, which the cut-off may have made fewer."""
+        gap = Gap("not run", "not started yet")
+        for found in map(read_run, self._started(point)):
+            if isinstance(found, Run):
+                return found
+            gap = Gap(found.status, found.reason) if found else gap
+        return self._gaps.get(point.name, gap)
+
+    def _started(self, point: Point) -> list[Path]:
+        fewer = map(point.repeated, range(point.settings.get("repeats", 1) - 1, 0, -1))
+        return [folder for folder in map(self.folder, [point, *fewer]) if folder.exists()]
 
     def record(self, point: Point, gap: Gap | None) -> None:
         """Remember why `point` has no result; None forgets an earlier reason."""

@@ -28,7 +28,19 @@ def run_points(
     points: Sequence[Point], progress: Progress, cutoff: float, data_root: Path | None
 ) -> int:
     """Make the runs that have not finished, and return how many of them failed."""
-    pending = ordered([point for point in points if isinstance(progress.outcome(point), Gap)])
+
+    def repeats(point: Point) -> int:
+        """As many of an estimate's repeats as fit the cut-off."""
+        planned = point.settings["repeats"]
+        seconds = predicted_seconds(point, points, progress)
+        return planned if seconds <= cutoff else int(planned * cutoff / seconds)
+
+    def wanted(point: Point) -> bool:
+        if isinstance(run := progress.outcome(point), Gap):
+            return True
+        return point.command == "estimate" and run.result["repeats"] < repeats(point)
+
+    pending = ordered([*filter(wanted, points)])
     # Missing data should stop the command now, not after the runs that need none.
     for name in {point.settings["data"] for point in pending if point.command == "train"}:
         data.load(name, root=data_root)
@@ -39,10 +51,18 @@ def run_points(
         print(f"[{count}/{len(pending)}] {point.name}", flush=True)
         progress.record(point, None)
         start = time.perf_counter()
-        gap = _cut_off(point, points, progress, cutoff) or _run(point, progress, data_root)
+        made = point if point.command == "train" else point.repeated(repeats(point))
+        if made.settings.get("repeats") == 0:
+            one = duration(predicted_seconds(point, points, progress) / point.settings["repeats"])
+            reason = f"predicted to take {one} a repeat, and --cutoff is {cutoff:g} s"
+            gap: Gap | None = Gap("cut off", reason)
+        else:
+            gap = _run(made, progress, data_root)
         progress.record(point, gap)
-        took = duration(time.perf_counter() - start)
-        print("    " + (plain(f"{gap.status}: {gap.reason}") if gap else f"finished in {took}"))
+        done = f"finished in {duration(time.perf_counter() - start)}"
+        if made != point:
+            done += f", with {made.settings['repeats']} of the repeats to fit --cutoff"
+        print("    " + (plain(f"{gap.status}: {gap.reason}") if gap else done))
         failures += gap is not None and gap.status == "failed"
     return failures
 
@@ -77,24 +97,26 @@ def modelled_seconds(point: Point) -> float:
 
 
 def predicted_seconds(point: Point, points: Sequence[Point], progress: Progress) -> float:
-    """The model's time, or that measured at the nearest smaller d, scaled as the model scales."""
-    dim, modelled = point.settings["dim"], modelled_seconds(point)
+    """The model's time, or that measured at the nearest smaller d or k, scaled as the model is."""
+    modelled = modelled_seconds(point)
     smaller = [
         other
         for other in points
-        if other.settings | {"dim": dim} == point.settings and other.settings["dim"] < dim
+        for size in ("dim", "k")
+        if other.settings | {size: point.settings[size]} == point.settings
+        and other.settings[size] < point.settings[size]
     ]
-    for other in sorted(smaller, key=lambda other: -other.settings["dim"]):
+    for other in sorted(smaller, key=lambda other: -other.settings["dim"] * other.settings["k"]):
         if isinstance(run := progress.outcome(other), Run):
             repeat = run.result["users"] * run.result["client_seconds"]
-            measured = run.result["repeats"] * (repeat + run.result["server_seconds"])
+            measured = point.settings["repeats"] * (repeat + run.result["server_seconds"])
             return measured * modelled / modelled_seconds(other)
     return modelled
 
 
 def _announce_long_work(pending: Sequence[Point], cutoff: float) -> None:
     estimates = [modelled_seconds(point) for point in pending if point.command == "estimate"]
-    seconds = sum(estimate for estimate in estimates if estimate <= cutoff)
+    seconds = sum(min(estimate, cutoff) for estimate in estimates)
     seconds += _MNIST_EPOCH_SECONDS * sum(
         point.settings["epochs"] for point in pending if point.settings.get("data") == "mnist"
     )
@@ -103,13 +125,6 @@ def _announce_long_work(pending: Sequence[Point], cutoff: float) -> None:
             f"The rest may take over an hour: roughly {seconds / 3600:.0f} h on a small machine. "
             "Ctrl-C keeps what is done. For less, use --preset quick, --only, --seeds or --cutoff."
         )
-
-
-def _cut_off(point: Point, points: Sequence[Point], progress: Progress, limit: float) -> Gap | None:
-    if point.command == "train" or (seconds := predicted_seconds(point, points, progress)) <= limit:
-        return None
-    reason = f"predicted to take {duration(seconds)}, and --cutoff is {limit:g} s"
-    return Gap("cut off", reason)
 
 
 def _run(point: Point, progress: Progress, data_root: Path | None) -> Gap | None:

@@ -109,6 +109,22 @@ def test_a_cut_off_is_remembered_until_it_is_raised(reproduce, drawn, tmp_path):
     assert column(tmp_path / "costs.csv") == ["finished"] * 3
 
 
+def test_a_slow_point_gets_fewer_repeats_before_it_is_a_gap(
+    reproduce, drawn, tmp_path, monkeypatch, capsys
+):
+    monkeypatch.setattr(schedule, "predicted_seconds", lambda point, *_: point.settings["epsilon"])
+    arguments = ["--only", "error_epsilon", "--cutoff"]
+    assert reproduce(*arguments, "2", epsilon_repeats=5) == 0
+    assert column(tmp_path / "error_epsilon.csv", "repeats") == ["5", "2"]
+    assert "with fewer repeats: 1, down to 2" in drawn["error_epsilon"].caption
+    for cutoff, kept, repeats in [("2", 2, "2"), ("3", 1, "3"), ("0.1", 2, "3"), ("9", 1, "5")]:
+        capsys.readouterr()
+        assert reproduce(*arguments, cutoff, epsilon_repeats=5) == 0
+        assert f"{kept} of 2 runs are already" in capsys.readouterr().out
+        assert column(tmp_path / "error_epsilon.csv", "repeats") == ["5", repeats]
+    assert "fewer" not in drawn["error_epsilon"].caption
+
+
 def test_long_work_is_announced_first(tmp_path, monkeypatch, capsys):
     def stop(*_):
         raise KeyboardInterrupt

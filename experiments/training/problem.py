@@ -138,7 +138,10 @@ def _digests(model: nn.Module, given: Given) -> dict[str, str]:
         layers = re.sub(r" at 0x\w+", "", repr(model))
         shapes = [(n, tuple(v.shape), v.requires_grad) for n, v in model.named_parameters()]
         found["model"] = hashlib.sha256(repr([layers, shapes]).encode()).hexdigest()
-        found["set of initial weights"] = weights.digest(model.state_dict())
+        # A lazy layer's weights are drawn from the run's seed, and are not the caller's.
+        lazy = {name for name, v in given.model.named_parameters() if nn.parameter.is_lazy(v)}
+        theirs = {name: value for name, value in model.state_dict().items() if name not in lazy}
+        found["set of initial weights"] = weights.digest(theirs)
     for name, value in (("task", given.task), ("loss", given.loss)):
         if value is not None:
             found[name] = getattr(value, "__qualname__", type(value).__qualname__)

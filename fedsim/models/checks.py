@@ -119,6 +119,11 @@ def _scores(model: nn.Module, inputs: Tensor, task: Task, y: ndarray) -> Tensor:
     except Exception as error:
         tokens = task.schema.tokens
         cure = f"Make it take tokens from 0 to {tokens - 1:,}" if tokens else "Make it fit the data"
+        if task.schema.kind == "table" and not tokens:
+            cure = (
+                f"The table's columns became {inputs.shape[-1]:,} inputs: make it take that many, "
+                "as a first layer of nn.LazyLinear does"
+            )
         raise InputError(
             f"The model fails on {described}: {type(error).__name__}: {error}. "
             f"{cure}, or use a built-in model."

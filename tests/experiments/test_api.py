@@ -262,3 +262,15 @@ def test_estimate_gives_the_commands_mean():
 def test_defaults_follow_an_encoder_or_a_pretrained_model(overrides, model, rate):
     config = jobs.from_overrides("train", overrides.split(), None).config
     assert (config.model["name"], config.optimizer.lr) == (model, rate)
+
+
+def test_a_model_for_a_table_is_told_its_size_or_finds_it(tmp_path, no_plot):
+    rows = [{"age": age, "label": "old" if age > 50 else "young"} for age in range(20, 80, 2)]
+    keys = {"train": rows, "test": rows, "data": {"columns": ["age"]}, "rounds": 2}
+    with pytest.raises(ValueError, match=r"became 2 inputs.*LazyLinear"):
+        fedsim.train(nn.Linear(1, 2), **keys)
+    model = nn.Sequential(nn.LazyLinear(2))
+    first, again = (fedsim.train(model, **keys, seed=None, out=tmp_path / "run") for _ in "ab")
+    assert nn.parameter.is_lazy(model[0].weight)
+    assert torch.equal(first.model[0].weight, again.model[0].weight)
+    assert torch.equal(first.model[0].weight, fedsim.load(tmp_path / "run").model[0].weight)

@@ -19,6 +19,8 @@ class _Terminal(logging.Handler):
 
 
 _logger, _terminal = logging.getLogger("fedsim"), _Terminal()
+# Hydra prints every logger's notices: these tell of font caches, each request and each file.
+_TALKATIVE = ("matplotlib", "httpx", "httpx2", "timm", "sentence_transformers", "peft")
 _lock = threading.Lock()
 _callers: list[int] = []  # the logger's own level, once for each call that shows messages
 
@@ -28,7 +30,8 @@ def log_to_terminal() -> None:
     _logger.addHandler(_terminal)
     _logger.setLevel(logging.INFO)
     _logger.propagate = False
-    logging.getLogger("matplotlib").setLevel(logging.WARNING)  # it announces its font cache
+    for name in _TALKATIVE:
+        logging.getLogger(name).setLevel(logging.WARNING)
 
 
 @contextmanager

@@ -62,6 +62,15 @@ def scratch(tmp_path, monkeypatch):
 
 
 @pytest.fixture
+def reader(scratch, no_plot, monkeypatch):
+    """Work in a folder that holds small versions of the files that the manual speaks of."""
+    from tests import manual
+
+    manual.write_files()
+    monkeypatch.setenv("FEDSIM_DATA", ".")
+
+
+@pytest.fixture
 def no_plot(monkeypatch):
     monkeypatch.setattr("fedsim.experiments.comparison.plots.learning_curve", lambda folder: None)
 

@@ -1,50 +1,54 @@
-"""Runs the manual's examples, page by page, in an empty folder.
-
-Every Python block runs, or is saved if `<!-- file: NAME -->` precedes it. A shell block runs if
-`<!-- tested -->` precedes it.
-"""
+"""The manual's examples and links. The tests of Ray and of `flwr run` follow deployment.md."""
 
 import re
-import shlex
-import sys
-from pathlib import Path
+import runpy
+from dataclasses import replace
 
 import pytest
 
-from fedsim.experiments.cli import main
+from fedsim.experiments.benchmarks import command as bench
+from fedsim.experiments.comparison import plots
+from fedsim.experiments.reproduction import plan
+from tests import manual
+from tests.running import result
 
-ROOT = Path(__file__).parents[1]
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
-_BLOCK = re.compile(r"^(?:<!-- ([^\n]*) -->\n)?```(\w+)\n(.*?)^```", re.DOTALL | re.MULTILINE)
-
-
-def examples(page):
-    blocks = _BLOCK.findall(page.read_text(encoding="utf-8"))
-    return [block for block in blocks if block[0] or block[1] == "python"]
+HERE = [page for page in manual.PAGES if page not in ("deployment.md", *manual.WITH_MODELS)]
 
 
-@pytest.mark.parametrize("page", [*filter(examples, PAGES)], ids=lambda page: page.name)
-def test_examples_run(page, tmp_path, monkeypatch):
-    monkeypatch.chdir(tmp_path)
-    monkeypatch.setattr(sys, "path", [*sys.path])
-    monkeypatch.setattr(sys, "argv", [*sys.argv])
-    names = {"__name__": "__main__"}
-    for mark, language, text in examples(page):
-        if mark.startswith("file: "):
-            path = Path(mark.removeprefix("file: "))
-            path.parent.mkdir(parents=True, exist_ok=True)
-            path.write_text(text, encoding="utf-8")
-        elif language == "python":
-            exec(compile(text, page.name, "exec"), names)
-        else:
-            for line in text.replace("\\\n", " ").splitlines():
-                program, *arguments = shlex.split(line, comments=True)
-                assert (program, main(arguments)) == ("fedsim", 0), line
+@pytest.mark.parametrize("page", [*filter(manual.blocks, HERE)])
+def test_examples_run(page, reader, monkeypatch):
+    """With less of the long work, which has tests of its own."""
+    monkeypatch.setitem(bench._PARTS, "federations", bench._PARTS["round"])
+    monkeypatch.setattr(plots, "save", lambda *_: None)
+    for name, preset in plan.PRESETS.items():
+        monkeypatch.setitem(plan.PRESETS, name, replace(preset, dim=64, k=8, epochs=1, seeds=1))
+    for name in ("_RIVALS", "_PROJECTING", "_TRAINED"):
+        monkeypatch.setattr(plan, name, ())
+    monkeypatch.setattr(plan, "CONTROLS", ["clip_only"])
+    monkeypatch.setattr(plan, "MECHANISMS", ["gaussian"])
+    manual.run_page(page)
 
 
-@pytest.mark.parametrize("page", PAGES[1:], ids=lambda page: page.name)
+def test_the_first_run_learns_within_its_budget(scratch, capsys):
+    example = runpy.run_path(manual.ROOT / "examples/first_run.py")
+    example["main"](example["CASES"][:1], [8])
+    found = result("outputs/first_run/local-fastrrsc-8")
+    assert 7.9 < found["epsilon_total"] <= 8
+    assert found["accuracy"] > 0.8
+    assert f"{found['accuracy']:.1%} at 8" in capsys.readouterr().out
+
+
+def _anchors(path):
+    headings = re.findall(r"^#+ (.*)", path.read_text(encoding="utf-8"), re.MULTILINE)
+    return {re.sub(r"[^\w -]", "", heading.lower()).replace(" ", "-") for heading in headings}
+
+
+@pytest.mark.parametrize("page", manual.PAGES)
 def test_the_readme_lists_the_page_and_links_lead_somewhere(page):
-    assert f"docs/{page.name}" in PAGES[0].read_text(encoding="utf-8")
-    for source in (page, PAGES[0]):
-        for target in re.findall(r"\]\((?!https?:)([^)#]+)", source.read_text(encoding="utf-8")):
-            assert (source.parent / target).exists(), target
+    path, readme = manual.PAGES[page], manual.PAGES["README.md"]
+    assert path == readme or f"docs/{page}" in readme.read_text(encoding="utf-8")
+    text = path.read_text(encoding="utf-8")
+    for target, anchor in re.findall(r"\]\((?!https?:)([^)#]*)#?([^)]*)\)", text):
+        linked = path.parent / (target or page)
+        assert linked.exists(), target
+        assert not anchor or anchor in _anchors(linked), f"{target}#{anchor}"

@@ -1,4 +1,4 @@
-"""`flwr run` for real: a SuperLink and two SuperNodes on loopback, over TLS."""
+"""The manual's deployment for real: a SuperLink and two SuperNodes on loopback, over TLS."""
 
 import contextlib
 import json
@@ -14,7 +14,7 @@ import numpy as np
 import psutil
 import pytest
 
-APP = Path(__file__).parents[2] / "examples" / "flower-app"
+from tests import manual
 
 
 def free_port():
@@ -59,33 +59,31 @@ def listening(port):
 
 @pytest.mark.skipif(not shutil.which("openssl"), reason="needs openssl for the certificate")
 def test_two_nodes_train_on_their_own_data(start, blobs, tmp_path):
-    certificate = "openssl req -x509 -newkey rsa:2048 -nodes -keyout link.key -out link.pem "
-    certificate += "-subj /CN=superlink -addext subjectAltName=IP:127.0.0.1"
-    assert start(certificate.split()).wait() == 0
-    port = free_port()
-    (tmp_path / "home").mkdir()
-    (tmp_path / "home/config.toml").write_text(
-        f'[superlink]\ndefault = "ours"\n[superlink.ours]\naddress = "127.0.0.1:{port}"\n'
-        f'root-certificates = "{tmp_path}/link.pem"\n'
+    port, out = free_port(), tmp_path / "run"
+    changes = {"/srv": tmp_path, "8000": port, "examples/": f"{manual.ROOT}/examples/"}
+    changes |= {"classes=10": "classes=3", "model=mlp rounds=10": "model=linear k=32 rounds=1"}
+    _, quiet, server, node, connection, run = (
+        manual.replaced(text, changes) for _, _, text in manual.blocks("deployment.md")
     )
-    link = f"flower-superlink --port {port} --disable-runtime-dependency-installation "
-    link += "--ssl-certfile link.pem --ssl-keyfile link.key --ssl-ca-certfile link.pem"
-    start(link.split())
+    [[_, *variables]] = manual.commands(quiet)
+    assert all(os.environ[name] == value for name, value in (v.split("=") for v in variables))
+    certificate, link = manual.commands(server)
+    assert start(certificate).wait() == 0
+    (tmp_path / "home").mkdir()
+    (tmp_path / "home/config.toml").write_text(connection)
+    start(link)
     wait_until(lambda: listening(port))
 
     data, shares = np.load(blobs), {"a": slice(0, 50), "b": slice(50, 120)}
     for name, share in shares.items():
         np.savez(tmp_path / name, x_train=data["x_train"][share], y_train=data["y_train"][share])
-        config = f'data="{tmp_path / name}.npz" classes=3 ledger="{tmp_path / name}.sqlite" '
-        config += 'mechanisms="fastprojunit_corr" max-epsilon=10 budget=100'
-        node = f"flower-supernode --superlink 127.0.0.1:{port} --port {free_port()} "
-        start([*node.split(), "--root-certificates", "link.pem", "--node-config", config])
+        own = {"mine.npz": f"{name}.npz", "ledger.sqlite": f"{name}.sqlite"}
+        start(
+            *manual.commands(manual.replaced(node, own | {"--port 9094": f"--port {free_port()}"}))
+        )
 
-    out = tmp_path / "run"
     np.savez(tmp_path / "test", x_test=data["x_test"], y_test=data["y_test"])
-    overrides = f"nodes=2 data=npz data.path={tmp_path}/test.npz model=linear k=32 rounds=1"
-    config = f'overrides="{overrides}" out="{out}"'
-    assert start(["flwr", "run", str(APP), "ours", "--run-config", config]).wait() == 0
+    assert start(*manual.commands(run.replace(" --stream", ""))).wait() == 0
     record = out / "run.json"
     wait_until(lambda: record.exists() and json.loads(record.read_text())["status"] != "running")
 

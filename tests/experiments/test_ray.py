@@ -19,6 +19,7 @@ import fedsim
 from fedsim.errors import FedsimError
 from fedsim.experiments.engines.ray_cluster import ray_session
 from fedsim.experiments.runners import run_job
+from tests import manual
 
 _HEAD = """
 import sys
@@ -53,6 +54,13 @@ def test_ray_gives_the_local_engines_model(small, cluster, tmp_path):
     )
     np.testing.assert_allclose(found["1.weight"], expected["1.weight"], atol=1e-6)
     assert np.abs(expected["1.weight"]).max() > 0.1
+
+
+def test_the_manuals_commands_run(cluster, reader, monkeypatch):
+    address = cluster[1].partition("=")[2]
+    monkeypatch.setenv("RAY_ADDRESS", address)
+    (_, _, commands), *_ = manual.blocks("deployment.md")
+    manual.run_shell(commands.replace("HEAD:6379", address))
 
 
 def test_a_callers_model_data_and_loss_reach_the_workers(blobs, cluster):

@@ -21,6 +21,7 @@ from fedsim.errors import InputError
 from fedsim.models import catalogue
 from fedsim.models.encoders.images import ImageNetwork
 from fedsim.models.inputs import Preparation, plan
+from tests import manual
 
 WORDS = ["[PAD]", "[UNK]", "[CLS]", "[SEP]", "[MASK]", "good", "bad", "film", "a", "very"]
 SMALL = {"hidden_size": 16, "num_hidden_layers": 1, "num_attention_heads": 2}
@@ -271,3 +272,11 @@ def test_a_callers_model_comes_back_as_its_own_kind(models, reviews):
         assert type(trained) is type(model)
         for each, changed in ((trained, True), (model, False)):
             assert any(v.any() for n, v in each.named_parameters() if "lora_B" in n) == changed
+
+
+@pytest.mark.parametrize("page", manual.WITH_MODELS)
+def test_the_manuals_examples_run_with_tiny_models_of_the_same_names(models, reader, page):
+    names = {"timm/resnet50.a1_in1k": "timm", "intfloat/e5-small-v2": "bert"}
+    for name, folder in (names | {"distilbert/distilgpt2": "gpt"}).items():
+        shutil.copytree(models / folder, name)
+    manual.run_page(page)

@@ -189,7 +189,7 @@ class Duck:
 def test_own_model_and_mechanism(train, capsys):
     Path("own.py").write_text(_OWN)
     found = train("model._target_=own.Net", "mechanism._target_=own.Duck", "optimizer.lr=0.5")
-    assert (found["mechanism"], found["gradients"]) == ("Duck", "vmap")
+    assert (found["mechanism"], found["gradients"]) == ("Duck", "per_layer")
     assert found["accuracy"] > 0.8
     for fail, message in (("raise", "ZeroDivisionError: division by zero"), ("exit", "sys.exit")):
         train("model._target_=own.Net", f"+model.fail={fail}", folder=fail, code=1)

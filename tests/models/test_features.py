@@ -142,4 +142,4 @@ def test_refuses_what_does_not_fit_in_memory(tmp_path, monkeypatch, count, optio
 def test_presets_keep_their_budget_and_name_valid_options(name, epochs):
     preset = compose_settings("train", [f"+experiment={name}"])
     assert (preset.epsilon, preset.epochs) == (10, epochs)
-    assert features._Options(**preset.model.features).components
+    assert features.Options(**preset.model.features).components

@@ -13,7 +13,7 @@ from numpy import ndarray
 
 from fedsim import protocol
 from fedsim.clients.policy import NodePolicy
-from fedsim.clients.requests import Request, fixed_digest, load_model, read_request
+from fedsim.clients.requests import Request, fixed_digest, read_request, read_weights
 from fedsim.clients.trainer import LocalTrainer
 from fedsim.errors import FedsimError, InputError
 from fedsim.mechanisms.base import Mechanism
@@ -70,20 +70,14 @@ class PrivateClient:
     ) -> Message:
         """Check, then charge, then train. Unless `strict`, a user who fails sends zero."""
         request = read_request(message, self.mechanism, len(self.users))
-        load_model(self.trainer, message, context)
+        self.trainer.load(read_weights(self.trainer.model, message, context))
         places = request.places
         if policy is not None:
             policy.allow(self.mechanism)
             if self.seed is not None:
                 raise RefusedError("Seeded noise protects nobody. Leave out seed, or the policy.")
             ledger = self.ledger(policy)
-            if request.name not in ("", ledger.name):
-                raise RefusedError(
-                    "This node's users have changed since the run began, so the server would count "
-                    "the wrong ones. Restore them, or wait for the next run.",
-                    Refusal.USERS_CHANGED,
-                )
-            places = policy.spend(ledger, message, places, self.mechanism)
+            places = policy.admit(ledger, message, request, self.mechanism, charge=True)
         content = {
             protocol.REPORTS: self._reports(request, places, strict),
             protocol.RECEIPT: ConfigRecord(request.receipt),

@@ -11,6 +11,7 @@ from numpy import ndarray
 
 from fedsim.checks import real, whole
 from fedsim.clients.local import LocalTraining
+from fedsim.clients.requests import Request
 from fedsim.errors import InputError
 from fedsim.mechanisms.base import Mechanism
 from fedsim.mechanisms.registry import entry, mechanism
@@ -107,17 +108,30 @@ class NodePolicy:
         _cap("parameters", parameters, "max-parameters", self.max_parameters)
         _cap("layers", layers, "max-layers", self.max_layers)
 
-    def spend(
-        self, ledger: NodeLedger, message: Message, users: ndarray, built: Mechanism
+    def admit(
+        self,
+        ledger: NodeLedger,
+        message: Message,
+        request: Request,
+        built: Mechanism,
+        *,
+        charge: bool,
     ) -> ndarray:
-        """Charge those of `users` who can afford a report, on disk, and return them."""
+        """Those of the users asked who can afford a report. With `charge` they pay, on disk."""
+        if request.name not in ("", ledger.name):
+            raise RefusedError(
+                "This node's users have changed since the run began, so the server would count "
+                "the wrong ones. Restore them, or wait for the next run.",
+                Refusal.USERS_CHANGED,
+            )
         if (late := time.time() - message.metadata.created_at - message.metadata.ttl) > 0:
             raise RefusedError(
                 f"The server stopped waiting for this reply {late:.0f} s ago. If that is always "
                 "so, check both clocks, and raise engine.timeout.",
                 Refusal.EXPIRED,
             )
-        able = ledger.spend(users, (built.epsilon, built.delta), (self.budget, self.delta_budget))
+        cost, budget = (built.epsilon, built.delta), (self.budget, self.delta_budget)
+        able = (ledger.spend if charge else ledger.can_pay)(request.places, cost, budget)
         if not len(able):
             raise RefusedError("Every user asked has spent the budget.", Refusal.BUDGET_SPENT)
         return able

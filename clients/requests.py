@@ -15,7 +15,6 @@ from torch import Tensor, nn
 
 from fedsim import protocol
 from fedsim.checks import real, whole
-from fedsim.clients.trainer import LocalTrainer
 from fedsim.errors import InputError
 from fedsim.limits import require_memory
 from fedsim.mechanisms.base import Mechanism
@@ -84,11 +83,10 @@ def fixed_digest(model: nn.Module) -> str:
     return _digests[model]
 
 
-def load_model(trainer: LocalTrainer, message: Message, context: Context) -> None:
-    """Give the trainer the server's weights. The fixed ones come once, and are kept."""
+def read_weights(model: nn.Module, message: Message, context: Context) -> dict[str, Tensor]:
+    """The server's weights that train. The fixed ones come once, are kept, and go into `model`."""
     sent = protocol.record(message.content, protocol.MODEL, ArrayRecord)
     wanted = protocol.record(message.content, protocol.REQUEST, ConfigRecord).get("fixed")
-    model = trainer.model
     values, names = _tensors(sent, model), list(trainable(model))
     if missing := [name for name in names if name not in values]:
         raise RefusedError(f"The server's weights lack {missing[0]!r}. Use the same model.")
@@ -106,7 +104,7 @@ def load_model(trainer: LocalTrainer, message: Message, context: Context) -> Non
             )
         weights.assign(model, kept)
         _digests[model] = found
-    trainer.load({name: values[name] for name in names})
+    return {name: values[name] for name in names}
 
 
 def _tensors(arrays: ArrayRecord, model: nn.Module) -> dict[str, Any]:

@@ -7,6 +7,7 @@ from dataclasses import fields
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 from flwr.app import ConfigRecord, Context, Message
 from flwr.clientapp import ClientApp
 
@@ -14,6 +15,7 @@ from fedsim import data, protocol
 from fedsim.checks import one_of
 from fedsim.clients import LocalTrainer, NodePolicy, PrivateClient
 from fedsim.clients.app import discreet, roster
+from fedsim.clients.requests import read_request, read_weights
 from fedsim.data.source import CsvOptions
 from fedsim.errors import InputError
 from fedsim.experiments.launching.composing import instantiate
@@ -21,6 +23,7 @@ from fedsim.experiments.training.given import Given
 from fedsim.experiments.training.objective import build_task, targets_of
 from fedsim.experiments.training.problem import build_model, checked_device
 from fedsim.models import catalogue, inputs
+from fedsim.models.checks import dimension
 from fedsim.privacy.node_ledger import NodeLedger
 from fedsim.protocol import RefusedError
 from fedsim.randomness import derive
@@ -70,7 +73,13 @@ def _task(node: Node) -> dict[str, str]:
 
 
 def _read(node: Node, source: data.Source, for_encoder: bool) -> data.Dataset:
-    return data.read(source, targets_of(_task(node), _GIVEN), node=True, for_encoder=for_encoder)
+    """A server asks for users by their place, so no place may follow from a text or a label."""
+    dataset = data.read(source, targets_of(_task(node), _GIVEN), node=True, for_encoder=for_encoder)
+    # Ledgers and checkpoints of format 1 count the rows of an npz file as they stand.
+    if source.user or source.name == "npz":
+        return dataset
+    ledger = NodeLedger(NodePolicy.from_config(node).ledger, dataset.identities().tolist())
+    return dataset.reordered(ledger.secret_order())
 
 
 @client_app.query(protocol.ACTION)
@@ -104,16 +113,21 @@ def _report(message: Message, context: Context) -> Message:
     ids = dataset.identities()
     with _the_servers_fault():
         _require_same_vocabulary(node, asked.get("vocabulary"), dataset.schema)
-        dataset = preparation.fit(preparation.apply(dataset))
+        public = preparation.fit(preparation.apply(dataset.rows(np.zeros(0, np.int64))))
         if chosen := catalogue.server_may_choose(model_node):
-            policy.allow_model(catalogue.parameters(model_node, dataset.schema), 0)
-        task = build_task(task_node, dataset.schema, _GIVEN)
-        model = build_model(model_node, dataset, task, _GIVEN, 0)
+            policy.allow_model(catalogue.parameters(model_node, public.schema), 0)
+        task = build_task(task_node, public.schema, _GIVEN)
+        model = build_model(model_node, public, task, _GIVEN, 0)
         if chosen:
             policy.allow_model(0, sum(not any(layer.children()) for layer in model.modules()))
+        mechanism = policy.mechanism(asked["mechanism"], dimension(model))
+    request = read_request(message, mechanism, len(ids))
+    read_weights(model, message, context)
+    # The charge waits for the features: a first encoding may outlast the request.
+    policy.admit(NodeLedger(policy.ledger, ids.tolist()), message, request, mechanism, charge=False)
     trainer = LocalTrainer(
         model,
-        dataset.x_train,
+        preparation.prepared(dataset.schema, dataset.x_train, dataset.text_train, keep=True),
         dataset.y_train,
         users=dataset.user_train,
         local=local,
@@ -121,8 +135,6 @@ def _report(message: Message, context: Context) -> Message:
         task=task,
         unusable=dataset.unusable,
     )
-    with _the_servers_fault():
-        mechanism = policy.mechanism(asked["mechanism"], trainer.dim)
     return PrivateClient(trainer, mechanism, user_ids=ids).serve(message, context, policy)
 
 

@@ -64,6 +64,18 @@ class Dataset:
             return self.example_ids
         return digests(row_contents(self.x_train, self.y_train))
 
+    def rows(self, kept: NDArray[np.int64]) -> "Dataset":
+        """With only these training examples. Users keep their numbers."""
+        names = ("x_train", "y_train", "user_train", "unusable", "text_train", "example_ids")
+        return replace(self, **{name: take(getattr(self, name), kept) for name in names})
+
+    def reordered(self, order: NDArray[np.int64]) -> "Dataset":
+        """With user `order[i]` in place i."""
+        ids = self.identities()[order]
+        if self.user_train is None:
+            return replace(self.rows(order), example_ids=ids)
+        return replace(self, user_train=np.argsort(order)[self.user_train], user_ids=ids)
+
 
 def held_out(examples: int, owners: NDArray[np.int64] | None, share: float) -> NDArray[np.bool_]:
     """Which training examples `data.validation` holds out."""
@@ -102,17 +114,12 @@ def hold_out(dataset: Dataset, share: float) -> Dataset:
         staying, owners = np.unique(owners[kept], return_inverse=True)
         ids = take(ids, staying)
     return replace(
-        dataset,
-        x_train=take(dataset.x_train, kept),
-        y_train=dataset.y_train[kept],
+        dataset.rows(kept),
         x_test=take(dataset.x_train, scored),
         y_test=dataset.y_train[scored],
         user_train=owners,
         user_ids=ids,
-        unusable=take(unusable, kept),
-        text_train=take(dataset.text_train, kept),
         text_test=take(dataset.text_train, scored),
-        example_ids=take(dataset.example_ids, kept),
     )
 
 

@@ -163,9 +163,11 @@ def _in_batches(
     batch = max(1, _PIXELS_PER_BATCH // images[0].size)
     with progress_bar(title, len(images), "images") as progress:
         for start in range(0, len(images), batch):
-            rows = transform(torch.tensor(images[start : start + batch])).numpy()
-            features[start : start + batch] = rows
-            progress.update(len(rows))
+            count = min(batch, len(images) - start)
+            # A short batch would round otherwise, and so tell how many examples others hold.
+            filled = np.resize(images[start : start + batch], (batch, *images.shape[1:]))
+            features[start : start + batch] = transform(torch.from_numpy(filled)).numpy()[:count]
+            progress.update(count)
     return features
 
 

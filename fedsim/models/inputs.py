@@ -145,8 +145,12 @@ class Preparation:
         """New examples, which `schema` describes, as the trained network takes them."""
         if self._encoder:
             self._encoder.check(schema, x, text)
-        x = self._encoded(schema, x, text, keep=False)
-        return self._reduction.project(x, self._fitted) if self._fitted else x[:]
+        return self.prepared(schema, x, text, keep=False)[:]
+
+    def prepared(self, schema: Schema, x: Rows, text: ndarray | None, *, keep: bool) -> Rows:
+        """The same for users' examples, whose values refuse nothing. `keep` allows the cache."""
+        x = self._encoded(schema, x, text, keep=keep)
+        return self._reduction.project(x, self._fitted) if self._fitted else x
 
     def state(self) -> tuple[dict[str, Any], dict[str, Tensor]]:
         identity = self._encoder.identity() if self._encoder else {}

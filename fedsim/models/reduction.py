@@ -19,7 +19,8 @@ from fedsim.models import clusters
 MAX_PUBLIC = 5000  # examples
 
 _PCA_ROWS = 2500  # at most, since their cost grows as the cube
-_NUMBERS_PER_BATCH = 2**22
+_BATCH_ROWS = 256
+_NUMBERS_PER_BATCH = 2**26
 
 
 @dataclass(frozen=True)
@@ -106,15 +107,16 @@ class Reduction:
     def project(self, x: Rows, fitted: Mapping[str, Tensor]) -> ndarray:
         mean, axes = fitted["mean"], fitted["axes"]
         result = np.empty((len(x), axes.shape[1] + clusters.WIDTH * bool(self.clusters)), "f4")
-        step = max(1, _NUMBERS_PER_BATCH // max(len(mean), MAX_PUBLIC))
+        step = _BATCH_ROWS if len(mean) * _BATCH_ROWS <= _NUMBERS_PER_BATCH else 1
         for start in range(0, len(x), step):
             rows = torch.tensor(x[start : start + step], dtype=torch.float32).reshape(-1, len(mean))
-            rows = rows.sub_(mean) @ axes
+            # A short batch would round otherwise, and so tell how many examples others hold.
+            rows = functional.pad(rows.sub_(mean), (0, 0, 0, step - len(rows))) @ axes
             if share := self.clusters:
                 rows = functional.normalize(rows)
                 places = clusters.locate(rows, fitted["landmarks"], fitted["places"])
                 rows = torch.cat([rows * math.sqrt(1 - share), places * math.sqrt(share)], dim=1)
-            result[start : start + step] = rows.numpy()
+            result[start : start + step] = rows.numpy()[: len(x) - start]
         return result if self.norm is None else self.rescale(result, in_place=True)
 
     def rescale(self, x: Rows, *, in_place: bool) -> ndarray:

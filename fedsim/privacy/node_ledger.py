@@ -1,6 +1,7 @@
 """What a node's users have spent over all runs, by their own ids, so that they may come and go."""
 
 import hashlib
+import hmac
 import json
 import logging
 import secrets
@@ -40,11 +41,21 @@ class NodeLedger:
         with self._locked():
             if database.opened(path, (*_ABOUT, *_TABLES), FORMAT) == 1:
                 self._migrate()
-            with database.transaction(path) as file:
-                fresh = (roster, secrets.token_hex(16))
-                file.execute("INSERT OR IGNORE INTO rosters VALUES (?, ?)", fresh)
-                found = file.execute("SELECT name FROM rosters WHERE digest = ?", (roster,))
-                self.name: str = found.fetchone()[0]
+            self.name = self._kept(roster)
+
+    def _kept(self, key: str) -> str:
+        """A random text that is drawn once for `key`."""
+        with database.transaction(self._path) as file:
+            fresh = (key, secrets.token_hex(16))
+            file.execute("INSERT OR IGNORE INTO rosters VALUES (?, ?)", fresh)
+            found = file.execute("SELECT name FROM rosters WHERE digest = ?", (key,))
+            return str(found.fetchone()[0])
+
+    def secret_order(self) -> ndarray:
+        """The users in an order that lasts, and that nobody can tell without this file."""
+        with self._locked():
+            key = self._kept("the order's key").encode()
+        return np.argsort([hmac.digest(key, ascii(id).encode(), "sha256") for id in self._ids])
 
     @contextmanager
     def _locked(self) -> Iterator[None]:
@@ -78,17 +89,21 @@ class NodeLedger:
             rows = [file.execute(query, (self._ids[u],)).fetchone() or (0, 0) for u in users]
         return np.array(rows, float).reshape(-1, 2)
 
+    def can_pay(
+        self, users: ndarray, cost: tuple[float, float], budget: tuple[float, float]
+    ) -> ndarray:
+        return users[(self.spent(users) + cost <= np.multiply(budget, SLACK)).all(axis=1)]
+
     def spend(
         self, users: ndarray, cost: tuple[float, float], budget: tuple[float, float]
     ) -> ndarray:
         """Charge the (ε, δ) of `cost` to those of `users` who can pay, on disk, and return them."""
         with self._locked():
-            totals = self.spent(users) + cost
-            able = (totals <= np.multiply(budget, SLACK)).all(axis=1)
-            rows = zip(users[able].tolist(), totals[able].tolist(), strict=True)
+            able = self.can_pay(users, cost, budget)
+            rows = zip(able.tolist(), (self.spent(able) + cost).tolist(), strict=True)
             with database.transaction(self._path) as file:
                 file.executemany(
                     "INSERT OR REPLACE INTO spent VALUES (?, ?, ?)",
                     ((self._ids[user], *total) for user, total in rows),
                 )
-        return users[able]
+        return able

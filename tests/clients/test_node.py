@@ -1,5 +1,6 @@
 """A node with a policy: what it charges to whom, and what a server can learn from it."""
 
+import itertools
 import json
 import shutil
 import sqlite3
@@ -12,12 +13,15 @@ import torch
 from flwr.app import Array, ArrayRecord, ConfigRecord
 from hypothesis import given, settings
 from hypothesis import strategies as st
+from PIL import Image
 from torch import nn
 
 import fedsim
 from fedsim.clients import LocalTrainer, NodePolicy, PrivateClient, client_app
 from fedsim.experiments import deployment
+from fedsim.experiments import node as node_app
 from fedsim.experiments.engines.local import LocalGrid
+from fedsim.models.inputs import Preparation
 from fedsim.models.networks import linear
 from fedsim.privacy.node_ledger import NodeLedger
 from fedsim.protocol import Refusal
@@ -131,7 +135,7 @@ def test_a_model_that_raises_costs_one_user_and_stops_only_a_simulation():
     ],
 )
 def test_a_request_that_cannot_be_served_is_refused_for_free(node, monkeypatch, asked):
-    monkeypatch.setattr(LocalTrainer, "updates", None)
+    monkeypatch.setattr(Preparation, "prepared", None)
     assert node.ask(**asked).error.code == Refusal.NOT_ALLOWED
     assert node.spent() == {}
 
@@ -250,3 +254,35 @@ def test_a_real_node_trains_each_user_alone(monkeypatch, simulation, alone):
     exchange(client_app(lambda _: PrivateClient(trainer, MECHANISM), simulation=simulation))
     assert trainer.one_by_one is not trainer
     assert used == {trainer.one_by_one if alone else trainer}
+
+
+def test_no_features_are_made_for_users_who_cannot_pay(node, monkeypatch):
+    node.ask()
+    monkeypatch.setattr(Preparation, "prepared", None)
+    assert node.ask().error.code == Refusal.BUDGET_SPENT
+
+
+@pytest.mark.parametrize("kind", ["images", "text", "table"])
+def test_a_users_place_does_not_follow_from_the_data(tmp_path, kind):
+    """Or one user's label or text would move the others, whose reports would then tell it."""
+    keys = {"kind": kind, "data": str(tmp_path)}
+    if kind == "images":
+        for part, row in itertools.product(("train", "test"), range(20)):
+            (folder := tmp_path / part / "ab"[row % 2]).mkdir(parents=True, exist_ok=True)
+            Image.new("L", (1, 1), row).save(folder / f"{row}.png")
+    else:
+        file = tmp_path / "rows.csv"
+        file.write_text("text,y\n" + "".join(f"row {n},{n // 10}\n" for n in range(20)))
+        keys |= {"data": str(file), "text": "text"}
+        keys |= {"test": str(file), "label": "y"} if kind == "table" else {}
+
+    def users(ledger):
+        config = {"mechanisms": "privunit", "max-epsilon": 1, "budget": 1, **keys}
+        config["ledger"] = str(tmp_path / ledger)
+        found = node_app._read(config, node_app._source(config), False)
+        owners = range(20) if found.user_train is None else found.user_train
+        held = {own: found.x_train[row : row + 1].tobytes() for row, own in enumerate(owners)}
+        return [(own, held[place]) for place, own in enumerate(found.identities())]
+
+    assert users("first") == users("first") != users("second")
+    assert sorted(users("first")) == sorted(users("second"))

@@ -183,3 +183,14 @@ def test_the_recipe_learns_classes_and_numbers():
     assert "400 of the 800" in json.dumps(run.summary)
     train, test = ((x, 10 * x[:, 0] - 7 * x[:, 1]) for x in (d.x_train, d.x_test))
     assert fedsim.train(train=train, test=test, task="regression", **keys).summary["r2"] > 0.8
+
+
+@pytest.mark.parametrize("encoder", [None, "scattering"])
+def test_no_bit_of_the_features_depends_on_how_many_examples_come_first(encoder):
+    dataset = clumps(260, 80, 64)
+    shaped = {key: getattr(dataset, key).reshape(-1, 1, 8, 8) for key in ("x_train", "x_test")}
+    dataset, preparation = replace(dataset, **shaped), planned(encoder, **FEATURES)
+    last = preparation.fit(preparation.apply(dataset)).x_train[-1]
+    for count in (1, 2, 7, 257):
+        found = preparation.transform(dataset.schema, dataset.x_train[-count:])
+        np.testing.assert_array_equal(found[-1], last)

@@ -117,4 +117,9 @@ def build_trust(
             f"total_epsilon needs epsilon={report.epsilon:g} per report, but {mechanism.name} has "
             f"{mechanism.epsilon:g}. Let it take an argument epsilon, or drop total_epsilon."
         )
+    if report and terms.total_epsilon and mechanism.delta > report.delta:
+        raise InputError(
+            f"total_epsilon needs delta={report.delta:g} per report, but {mechanism.name} has "
+            f"{mechanism.delta:g}. Set the run's delta, and not the mechanism's own."
+        )
     return fitting(terms, mechanism)(terms, mechanism), sending

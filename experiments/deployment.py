@@ -6,6 +6,7 @@ import shlex
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import asdict, replace
+from functools import partial
 from pathlib import Path
 
 import httpx
@@ -19,6 +20,7 @@ from fedsim.experiments.launching import app, jobs
 from fedsim.experiments.launching.composing import instantiate
 from fedsim.experiments.node import client_app, vocabulary
 from fedsim.experiments.runners import run_training
+from fedsim.experiments.runs import checkpoint
 from fedsim.experiments.runs.job import Job
 from fedsim.experiments.settings import BUILT_IN, TrainConfig
 from fedsim.experiments.training.given import Given
@@ -41,11 +43,14 @@ log = logging.getLogger(__name__)
 def _serve(grid: Grid, context: Context) -> None:
     @contextmanager
     def deployed(
-        config: TrainConfig, given: Given, problem: Problem, seed: int
+        job: Job, config: TrainConfig, given: Given, problem: Problem, seed: int
     ) -> Iterator[tuple[Plan, Federation]]:
         _refuse_what_nodes_cannot_do(config, problem)
         try:
             roster = take_roster(grid, config.nodes, config.engine.timeout)
+            stored = checkpoint.read(job.folder) if job.folder else None
+            if stored and stored.state.round and stored.state.seats:
+                roster = roster.as_before(stored.state.seats)  # the plan counts these users alone
             plan = make_plan(config, given, problem, roster.users)
             told = _instructions(plan.sending, problem)
             yield plan, Federation(grid, roster, told, _MESSAGE_BYTES, deployed=True)
@@ -56,7 +61,7 @@ def _serve(grid: Grid, context: Context) -> None:
             raise KeyboardInterrupt from error
 
     def work(job: Job) -> None:
-        run = run_training(job, Given(instantiate), deployed=deployed, reopen=False)
+        run = run_training(job, Given(instantiate), deployed=partial(deployed, job), reopen=False)
         if run.model is not None:
             print_result(run.summary, job)
 

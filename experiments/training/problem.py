@@ -13,6 +13,7 @@ import torch
 from torch import nn
 
 from fedsim import data
+from fedsim.data.npz import read_archive
 from fedsim.data.schema import Schema
 from fedsim.errors import InputError
 from fedsim.experiments.building import build_target
@@ -116,9 +117,8 @@ def with_stored_classes(config: TrainConfig, stored: Checkpoint | None) -> Train
     if stored.deployed is None and source.path:
         classes = data.load(source.name, path=source.path, need_train=False).classes
         with suppress(InputError):  # a deployed server has no training labels
-            classes = max(
-                classes, data.load(source.name, path=source.path, need_test=False).classes
-            )
+            labels = read_archive(Path(source.path), ["y_train"], ["train"])["y_train"]
+            classes = max(classes, int(labels.max()) + 1)
     return replace(config, data=replace(source, classes=classes))
 
 

@@ -155,3 +155,10 @@ def test_a_node_reads_every_kind_of_data(federation, tmp_path, kind):
     keys, data, users = kind(tmp_path)
     assert federation.serve(Link({5: federation.node("own", **keys)}), data=data) == "finished"
     assert (federation.result()["reports"], federation.spent("own")) == (users, [10] * users)
+
+
+def test_a_node_that_comes_later_is_left_out_of_a_resumed_run(federation):
+    nodes = {5: federation.a, 6: federation.b}
+    federation.serve(Link(nodes, {"2": stop}))
+    assert federation.serve(Link({**nodes, 7: federation.node("c", slice(9))})) == "finished"
+    assert (federation.result()["reports"], federation.spent("c")) == (120, [])

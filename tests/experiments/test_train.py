@@ -281,6 +281,14 @@ def test_a_stored_run_of_format_1_resumes(blobs, no_plot):
     np.testing.assert_allclose(found["1.weight"], expected["1.weight"], atol=1e-5)
 
 
+def test_a_stored_run_keeps_a_class_that_only_its_training_set_had(scratch, no_plot, blobs):
+    arrays = dict(np.load(blobs))
+    np.savez("fewer.npz", **arrays | {"y_test": arrays["y_test"] % 2})
+    shutil.copytree(SAMPLES / "stopped_run_v1", "run")
+    assert main(["train", "resume=run", "data.path=fewer.npz"]) == 0
+    assert len(load_file("run/model.safetensors")["1.weight"]) == 3
+
+
 def test_stored_results_and_sweeps_of_format_1_open(capsys):
     shutil.copytree(SAMPLES / "sweep_v1", "sweep")
     assert main(["train", "resume=sweep"]) == 0

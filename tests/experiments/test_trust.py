@@ -229,3 +229,8 @@ def test_the_audit_of_a_round_catches_half_the_noise(adjacency, tmp_path, monkey
     monkeypatch.setattr(central, "_noised", lambda total, z, *more: real(total, z / 2, *more))
     with pytest.raises(FedsimError, match="contradicts"):
         run_job("audit", keys, tmp_path / "halved")
+
+
+def test_a_mechanisms_own_delta_cannot_pass_the_totals(train):
+    with pytest.raises(InputError, match="total_epsilon needs delta="):
+        train(total_epsilon=2, mechanism={"name": "gaussian", "delta": 0.01})

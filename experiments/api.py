@@ -95,6 +95,8 @@ def load(run: Folder, *, model: Any = None) -> "Predictor":
     """
     from fedsim.experiments.prediction import open_run
 
+    if model is not None and not hasattr(model, "parameters"):
+        raise InputError(f"model must be a torch module, not {model!r}. A built-in one needs none.")
     job = jobs.resumed(_folder("run", run) or Path(), jobs.from_overrides("train", [], None), [])
     assert job.folder is not None
     if not (job.folder / "model.safetensors").exists():

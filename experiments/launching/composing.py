@@ -1,6 +1,7 @@
 """Turns overrides into plain settings, and those into typed ones."""
 
 import math
+import os
 import re
 import threading
 from collections.abc import Iterator, Mapping
@@ -113,12 +114,19 @@ def resolved(command: str, config: DictConfig, hydra_node: Any) -> dict[str, Any
     for node in (settings.get("model", {}), settings.get("task", {}), settings["mechanism"]):
         if node.get("_target_") not in (None, BUILT_IN):
             node["name"] = node["_target_"]  # or it would go by the default's name
-    for key in _PATHS:
+    pretrained = ["encoder"] * (settings.get("encoder") != "scattering") + ["data.tokenizer"]
+    pretrained += ["model.name"] * (settings.get("model", {}).get("kind") == "hf")
+    for key in (*_PATHS, *pretrained):
         group, _, name = key.rpartition(".")
         node = settings.get(group, {}) if group else settings
-        if node.get(name) is not None:
+        if node.get(name) is not None and (key in _PATHS or _is_folder(node[name])):
             node[name] = str(Path(node[name]).expanduser().absolute())
     return settings
+
+
+def _is_folder(name: object) -> bool:
+    """As against a name on the hub."""
+    return isinstance(name, str) and os.path.isdir(os.path.expanduser(name))  # noqa: PTH111, PTH112
 
 
 def _settle_model(settings: dict[str, Any], hydra_node: Any) -> None:

@@ -13,7 +13,7 @@ from fedsim.data.dataset import Dataset
 from fedsim.data.labels import outside
 from fedsim.data.npz import SAVE, read_archive
 from fedsim.data.parts import Inputs, Part, Request
-from fedsim.data.schema import Schema
+from fedsim.data.schema import IGNORED, Schema
 from fedsim.data.sources import absolute
 from fedsim.data.users import row_contents
 from fedsim.data.vocabulary import MAX_CLASSES
@@ -119,6 +119,10 @@ def _checked(request: Request, part: Part) -> Part:
                 f"task=next_token needs {part.name} as token ids of shape (n, length), with "
                 "labels of the same shape or none. For text, use data=text."
             )
+        # Data for transformers repeats the inputs as labels, and leaves the shift to the model.
+        y = y.astype(np.int64)
+        unshifted = ((y == x) | (y == IGNORED)).all(axis=1) & (part.labels is not None)
+        y[unshifted] = np.pad(y[unshifted, 1:], ((0, 0), (0, 1)), constant_values=IGNORED)
     part.x, part.labels = shaped(x, part.name), y
     part.contents = lambda part: row_contents(part.x, part.labels)
     return part

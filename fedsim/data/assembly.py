@@ -41,11 +41,16 @@ def assemble(
     ids = None if train is None else train.ids
     if request.node and train is not None and train.contents and owners is None and ids is None:
         ids = digests(train.contents(train))
+    if train is not None:
+        _align_label_columns(train, public)
     classes = request.source.classes
     if request.targets in ("classes", "flags") and not isinstance(classes, int):
         known = public.classes
+        # Names on the users' side alone would not match the public side's numbers.
+        bare = known is None and public.labels is not None and public.labels.dtype.kind in "iu"
         for part in {id(part): part for part in (train, test, public) if part is not None}.values():
-            part.labels = _named(part.labels, part.classes or known)
+            own = None if bare and classes is None else part.classes
+            part.labels = _named(part.labels, own or known)
     schema = labels.describe(describe(public), request.targets, public, classes)
 
     def converted(part: Part | None) -> tuple[Inputs, ndarray] | None:
@@ -105,6 +110,18 @@ def _public(
         f"{'data.test=PATH' if request.train is None else 'test='}, or data.validation=0.1 to "
         "treat a tenth of the training set as public."
     )
+
+
+def _align_label_columns(train: Part, public: Part) -> None:
+    ours, theirs = train.columns, public.columns
+    if train.labels is None or not ours or not theirs or len(ours) == 1 or ours == theirs:
+        return
+    if sorted(ours) != sorted(theirs):
+        raise InputError(
+            f"The labels of {train.name} have the columns {ours[:20]}, and those of {public.name} "
+            f"{theirs[:20]}. Give both the same."
+        )
+    train.labels, train.columns = train.labels[:, list(map(ours.index, theirs))], theirs
 
 
 def _named(values: ndarray | None, names: list[str] | None) -> ndarray | None:

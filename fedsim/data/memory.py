@@ -47,8 +47,11 @@ def gather(
     """
     if is_a(given, "torch.utils.data", "TensorDataset") and len(given.tensors) == 2:
         given = tuple(given.tensors)
+    heads = None
     if targets and _is_pair(given, targets):
         x, y = _columns(given[0], name, limit, False)[0], _values(given[1], limit)
+        if is_a(given[1], "pandas", "DataFrame"):
+            heads = list(map(str, given[1].columns))
     else:
         x, y = _columns(given, name, limit, targets is not None)
     classes = _classes(given)
@@ -67,6 +70,7 @@ def gather(
             if y is None and label and targets:
                 each = [_values(x[key], None) for key in wanted[:-1]]
                 y = each[0] if len(each) == 1 else np.stack(each, axis=1)
+                heads = wanted[:-1] if len(each) > 1 else None
             users = _values(x[source.user], None) if source.user in x else None
             x = x[column]
     elif source.user and targets and name == "train":
@@ -79,10 +83,10 @@ def gather(
 
         unlabelled = y is None and not source.label and (source.text or len(x) == 1)
         kind = "text" if targets == "tokens" or source.name == "text" or unlabelled else "table"
-        return kind, Part(name, from_columns(x, name), y, classes=classes)
+        return kind, Part(name, from_columns(x, name), y, classes=classes, columns=heads)
     if is_image(first) or _is_encoded_image(first):
-        return "images", Part(name, _listed(x), y, users, classes=classes)
-    return "npz", Part(name, _stacked(x, name), y, users, classes=classes)
+        return "images", Part(name, _listed(x), y, users, classes=classes, columns=heads)
+    return "npz", Part(name, _stacked(x, name), y, users, classes=classes, columns=heads)
 
 
 def columns_of(given: Any, name: str) -> Any:
@@ -238,6 +242,8 @@ def _values(given: Any, limit: int | None) -> ndarray:
 
 def _classes(given: Any) -> list[str] | None:
     """The names that torchvision's data sets carry."""
+    while is_a(given, "torch.utils.data", "Subset"):
+        given = given.dataset
     names = getattr(given, "classes", None) if is_a(given, "torch.utils.data", "Dataset") else None
     if isinstance(names, Sequence) and getattr(given, "target_transform", None) is None:
         return list(map(str, names))

@@ -52,6 +52,7 @@ def read(request: Request) -> Dataset:
     stated = numerals.decimal_mark(source.csv.decimal, KEYS)
     wanted, least = labels + texts + chosen, 2 if labels else 1
     test, train = (table_part(request, side, wanted, least) for side in ("test", "train"))
+    apart = any(part is not None and part.labels is not None for part in (test, train))
     for part in (test, train):
         if part is not None:
             _refuse_totals(part)
@@ -65,7 +66,7 @@ def read(request: Request) -> Dataset:
         size = sum(map(columns.width, details["columns"])) + details["buckets"]
         schema = Schema("table", [size], 0, details=details)
         for part in {id(x): x for x in (public, test, train) if x is not None}.values():
-            if request.targets in ("numbers", "raw") and part.columns:
+            if request.targets in ("numbers", "raw") and part.columns and not apart:
                 _read_label_numbers(part, details, stated, request.targets)
         return schema
 
@@ -119,7 +120,7 @@ def _layout(
     source, table = request.source, public.x
     used = {table.find(name) for name in taken + texts}
     others = [name for place, name in enumerate(table.names) if place not in used]
-    names = [name for name in chosen if name not in texts] if chosen else others
+    names = [name for name in chosen if name not in texts] if source.columns is not None else others
     sorts = {name: columns.sort_of(public, name, bool(chosen)) for name in names}
     features = {name: (sort, x) for name, (sort, x) in sorts.items() if x is not None}
     prose = [name for name, (sort, _) in sorts.items() if sort == "free text"]

@@ -208,7 +208,8 @@ def _detect_delimiter(lines: list[str], decimal: str | None) -> str:
 
 
 def _delimiter_of(line: str, decimal: str | None) -> str | None:
-    bare = _QUOTED.sub("q", line)
+    # Between two words a mark may be part of a text. The one that counts stands beside a number.
+    bare = _QUOTED.sub("q", re.sub(r"(?<=[^\W\d])[;|](?= ?[^\W\d])", "", line))
     if ";" in bare:
         return ";"
     # A tab beside a comma is only padding.

@@ -183,7 +183,10 @@ def node_for(model: nn.Module) -> dict[str, Any]:
     core = _core(unwrap(model))
     if not _is(core, "transformers", "PreTrainedModel"):
         return {}
-    return {"kind": "hf", "name": core.name_or_path or "", "given": True}
+    name = core.name_or_path or ""
+    if name and Path(name).is_dir():
+        name = str(Path(name).absolute())
+    return {"kind": "hf", "name": name, "given": True}
 
 
 def save_extras(model: nn.Module, folder: Path) -> None:

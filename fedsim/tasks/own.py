@@ -1,11 +1,12 @@
 """A user's own loss and metrics."""
 
+import copy
 from collections.abc import Callable, Mapping
 from typing import Any
 
 import torch
 from numpy import ndarray
-from torch import Tensor
+from torch import Tensor, nn
 
 from fedsim.data.schema import Schema
 from fedsim.errors import InputError
@@ -27,6 +28,10 @@ class OwnTask(Task):
         self, schema: Schema, base: Task | None, loss: Loss | None, metrics: Metrics | None
     ) -> None:
         super().__init__(schema)
+        if isinstance(loss, nn.CrossEntropyLoss | nn.NLLLoss):
+            # Their mean divides by the classes' weights, which for one example undoes its weight.
+            loss = copy.copy(loss)
+            loss.reduction = "none" if loss.reduction == "mean" else loss.reduction
         self.base, self._loss, self._metrics = base, loss, metrics or {}
         own = self._metrics
         for function in (loss or len, *(own.values() if isinstance(own, Mapping) else [own])):
@@ -69,6 +74,8 @@ class OwnTask(Task):
         found = base.metrics(base.tally(tallies, y), y) if base and suits else {}
         if base and suits:
             tallies, y = base.in_own_units(tallies), base.in_own_units(y)
+        elif y.is_floating_point() and tallies.shape == (*y.shape, 1):
+            tallies = tallies[..., 0]  # or they would broadcast to a square
         values = (
             {n: f(tallies, y) for n, f in own.items()}
             if isinstance(own, Mapping)
@@ -81,7 +88,7 @@ class OwnTask(Task):
         return found
 
     def predict(self, scores: Tensor) -> dict[str, ndarray]:
-        if self.base and self.base.fits(tuple(scores.shape[1:])):
+        if self.base and (self.base.targets == "tokens" or self.base.fits(tuple(scores.shape[1:]))):
             return self.base.predict(scores)
         columns = scores.reshape(len(scores), -1).numpy().T
         return {f"score_{index}": column for index, column in enumerate(columns)}

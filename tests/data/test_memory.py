@@ -136,3 +136,39 @@ def test_the_package_loads_no_heavy_library():
     heavy = {"torch", "pyarrow", "PIL", "pandas", "scipy", "datasets"}
     code = f"import sys, fedsim.data; print({heavy} & set(sys.modules))"
     assert subprocess.check_output([sys.executable, "-c", code], text=True).strip() == "set()"
+
+
+@pytest.mark.parametrize("names", [["cat", "dog"], ["1", "0"]])
+def test_a_test_set_that_lost_its_class_names_keeps_its_numbers(names):
+    named = torch_data.TensorDataset(*TENSORS.tensors)
+    named.classes = names
+    train = torch_data.Subset(named, range(3))
+    for test, labels in ((train, names), ((X, Y), ["0", "1"])):
+        found = read(Source("npz"), train=train, test=test)
+        assert (found.y_train.tolist(), found.y_test.tolist()) == ([1, 0, 1], [1, 0, 1])
+        assert found.schema.labels == labels
+
+
+def test_labels_that_repeat_the_tokens_are_shifted():
+    ids = np.arange(8).reshape(2, 4)
+    rows = datasets.Dataset.from_dict({"input_ids": ids, "labels": np.where(ids < 7, ids, -100)})
+    found = read(Source("npz"), "tokens", train=rows, test=rows)
+    assert found.x_train.tolist() == ids.tolist()
+    assert found.y_train.tolist() == found.y_test.tolist() == [[1, 2, 3, -100], [5, 6, -100, -100]]
+
+
+@pytest.mark.parametrize("x", [X, pd.DataFrame(X + 0.5, columns=["p", "q"])])
+@pytest.mark.parametrize("targets", ["flags", "numbers", "classes"])
+def test_a_frame_of_labels_is_read_by_name(x, targets):
+    y = pd.DataFrame({"a": Y, "b": 1 - Y})
+    found = read(Source("npz"), targets, train=(x, y[["b", "a"]]), test=(x, y))
+    assert found.schema.labels == ["a", "b"]
+    np.testing.assert_array_equal(found.y_train, found.y_test)
+    with pytest.raises(InputError, match="Give both the same"):
+        read(Source("npz"), targets, train=(x, y.rename(columns={"a": "c"})), test=(x, y))
+
+
+def test_an_empty_list_of_columns_leaves_the_text_alone():
+    frame = pd.DataFrame({"age": [30, 50, 20], "review": ["so good", "bad", "fine"], "label": Y})
+    source = Source("table", text="review", columns=[], buckets=8)
+    assert read(source, train=frame, test=frame).shape == (8,)

@@ -234,3 +234,7 @@ def test_any_content_gives_finite_vectors_or_a_message(read, content, header):
     assert vectors.ndim == 2
     assert vectors.size
     assert np.isfinite(vectors).all()
+
+
+def test_a_semicolon_between_words_is_no_delimiter(read):
+    assert read("x,y,tags\n1,2,a;b\n3,4,a\n5,6,c; b\n") == [[1, 2], [3, 4], [5, 6]]

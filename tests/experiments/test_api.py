@@ -274,3 +274,13 @@ def test_a_model_for_a_table_is_told_its_size_or_finds_it(tmp_path, no_plot):
     assert nn.parameter.is_lazy(model[0].weight)
     assert torch.equal(first.model[0].weight, again.model[0].weight)
     assert torch.equal(first.model[0].weight, fedsim.load(tmp_path / "run").model[0].weight)
+
+
+def test_a_language_model_predicts_the_next_token():
+    texts = ["abcabcabc"] * 20
+    keys = {"mechanism": "nonprivate", "cohort": 10, "data": {"length": 8}, "progress": False}
+    fedsim.train("linear", train=texts, test=texts, task="next_token", out="run", **keys)
+    assert fedsim.load("run")(["ab", "abc"]).tolist() == ["c", "a"]
+    assert list(fedsim.load("run").table(["ab"])) == ["input", "token", "probability"]
+    with pytest.raises(ValueError, match="torch module"):
+        fedsim.load("run", model="linear")

@@ -22,6 +22,7 @@ from fedsim.models import catalogue
 from fedsim.models.encoders.images import ImageNetwork
 from fedsim.models.inputs import Preparation, plan
 from tests import manual
+from tests.experiments.test_deployed_runs import Link, federation  # noqa: F401
 
 WORDS = ["[PAD]", "[UNK]", "[CLS]", "[SEP]", "[MASK]", "good", "bad", "film", "a", "very"]
 SMALL = {"hidden_size": 16, "num_hidden_layers": 1, "num_attention_heads": 2}
@@ -245,10 +246,13 @@ def test_lora_trains_an_adapter_that_peft_loads(models, reviews, tmp_path):
     np.testing.assert_allclose(fedsim.load(out).table(TEXTS)["probability"], expected, atol=1e-5)
 
 
-def test_a_language_model_brings_its_tokenizer(models, reviews):
+def test_a_language_model_brings_its_tokenizer(models, reviews, tmp_path, monkeypatch):
     data = {**reviews, "name": "text", "label": None, "length": 4}
-    run = fedsim.train({"name": str(models / "gpt"), "lora": 1}, data=data, **QUICK)
+    monkeypatch.chdir(models)
+    run = fedsim.train({"name": "gpt", "lora": 1}, data=data, out=tmp_path / "run", **QUICK)
     assert 1 < run.summary["perplexity"] < 2 * len(WORDS)
+    monkeypatch.chdir(tmp_path)
+    assert list(fedsim.load("run").table(TEXTS)) == ["input", "token", "probability"]
     with pytest.raises(InputError, match="sees later tokens"):
         catalogue.build(
             {"kind": "hf", "name": str(models / "bert")}, Schema("", [4], 10, tokens=10)
@@ -280,3 +284,14 @@ def test_the_manuals_examples_run_with_tiny_models_of_the_same_names(models, rea
     for name, folder in (names | {"distilbert/distilgpt2": "gpt"}).items():
         shutil.copytree(models / folder, name)
     manual.run_page(page)
+
+
+@pytest.mark.parametrize("use", ["encoder={} +model.features.pca=2", "model=hf model.name={}"])
+def test_a_node_prepares_its_own_texts(models, reviews, federation, use):  # noqa: F811
+    keys = {key: reviews[key] for key in ("test", "label", "text")}
+    node = federation.node("own", data=reviews["path"], kind="table", **keys)
+    data = " ".join(f"data.{key}={value}" for key, value in keys.items())
+    link = Link({5: {**node, "pretrained": str(models / "bert")}})
+    more = use.format(models / "bert")
+    assert federation.serve(link, more, f"data=table {data}") == "finished"
+    assert federation.result()["reports"] == len(federation.spent("own")) > 0

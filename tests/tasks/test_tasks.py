@@ -57,3 +57,15 @@ def test_the_metrics_of_worked_examples():
     found = evaluated("next_token", [[sure] * 4] * 2, [[0, 0, 1, 1], [0, *[IGNORED] * 3]])
     expected = {"perplexity": 2 ** (7 / 5), "accuracy": 0.6, "loss": 1.25 * math.log(2)}
     assert found == pytest.approx(expected)
+
+
+def test_class_weights_and_ignored_classes_count():
+    loss = nn.CrossEntropyLoss(torch.tensor([1.0, 9.0, 1.0]), ignore_index=2)
+    found = OwnTask(SCHEMA, None, loss, None).loss(torch.zeros(3, 3), torch.arange(3))
+    torch.testing.assert_close(found, math.log(3) * torch.tensor([1.0, 9.0, 0.0]))
+    assert loss.reduction == "mean"
+
+
+def test_an_own_metric_does_not_broadcast_one_score_against_all_targets():
+    task, y = OwnTask(SCHEMA, None, F.mse_loss, {"mae": F.l1_loss}), torch.arange(4.0)
+    assert task.metrics(y[:, None], y) == {"mae": 0}

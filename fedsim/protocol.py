@@ -74,7 +74,10 @@ def npy_header(shape: tuple[int, ...], kind: str = "|u1") -> bytes:
 def filled(shape: tuple[int, int], fill: Callable[[ndarray], object]) -> bytes:
     """The data of an `Array` whose uint8 matrix `fill` writes in place, so that none is copied."""
     header = npy_header(shape)
-    stream = io.BytesIO(bytes(len(header) + math.prod(shape)))
+    stream = io.BytesIO()
+    stream.seek(len(header) + math.prod(shape) - 1)
+    stream.write(b"\0")  # a stream that began with zeros would copy them at its first write
+    stream.seek(0)
     stream.write(header)
     fill(np.frombuffer(stream.getbuffer(), np.uint8, offset=len(header)).reshape(shape))
     return stream.getvalue()  # its own buffer, once no view of that is left

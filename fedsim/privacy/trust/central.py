@@ -58,6 +58,7 @@ class Central(Trust):
         super().__init__(terms, mechanism)
         self._poisson, self._replace = terms.sampling == "poisson", terms.adjacency == "replace"
         self.unit = "round" if self._poisson else "epoch"
+        self._last: tuple[float, SampledGaussian] | None = None  # its distribution is slow to make
         given = terms.noise_multiplier
         self.multiplier = self._calibrated() if given is None else given
         self._sampled = self._accountant(self.multiplier)
@@ -97,9 +98,10 @@ class Central(Trust):
         return None
 
     def _accountant(self, multiplier: float) -> SampledGaussian:
-        return SampledGaussian(
-            multiplier, self.terms.size / self.terms.users, replace=self._replace
-        )
+        if self._last is None or self._last[0] != multiplier:
+            rate = self.terms.size / self.terms.users
+            self._last = multiplier, SampledGaussian(multiplier, rate, replace=self._replace)
+        return self._last[1]
 
     def _epsilon(self, multiplier: float, exposure: int) -> float:
         if self._poisson or not exposure:

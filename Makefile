@@ -9,8 +9,9 @@ run: .venv/.installed
 	$(BIN)/python examples/first_run.py
 	$(BIN)/fedsim compare outputs/first_run
 
+# Three processes fill two cores, since the tests of servers spend much of their time waiting.
 test: lint .venv-pfl/.installed
-	$(BIN)/pytest -q -n 2 --dist loadfile
+	$(BIN)/pytest -q -n 3 --dist loadfile --no-loadscope-reorder
 
 lint: .venv/.installed-dev
 	$(BIN)/ruff check .

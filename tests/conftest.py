@@ -16,7 +16,7 @@ assert callable(providers._get_local_constants)
 providers._get_local_constants = lambda: providers._local_constants
 
 os.environ.pop("FEDSIM_DATA", None)
-# The suite runs in two processes. Tests of threading raise this themselves.
+# The suite runs in several processes. Tests of threading raise this themselves.
 os.environ.setdefault("OMP_NUM_THREADS", "1")
 os.environ.update(
     FLWR_TELEMETRY_ENABLED="0", FLWR_DISABLE_UPDATE_CHECK="1", RAY_USAGE_STATS_ENABLED="0"
@@ -25,6 +25,14 @@ os.environ.update(
 # dp-accounting loads absl, whose handler keeps the stderr of that moment, which is pytest's capture
 # file. When Hydra later configures logging, absl would close that file and end the test run.
 absl.logging.get_absl_handler().python_handler.setStream(sys.__stderr__)
+
+_SLOWEST = ("ray", "docs", "deployment", "train", "processes", "notebook")
+
+
+def pytest_collection_modifyitems(items):
+    """The slowest files come first, so that the processes end together."""
+    places = {f"test_{name}.py": place for place, name in enumerate(_SLOWEST)}
+    items.sort(key=lambda item: places.get(item.path.name, len(places)))
 
 
 @pytest.fixture(autouse=True)

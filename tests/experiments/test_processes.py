@@ -33,17 +33,17 @@ def test_the_command_leaves_the_garbage_collector_as_it_was(tmp_path):
 
 
 def test_a_run_continues_after_kill_9(small, tmp_path):
-    overrides, folder = [*small, "cohort=2", "epochs=10"], tmp_path / "killed"
+    overrides, folder = [*small, "cohort=2", "epochs=5"], tmp_path / "killed"
     with subprocess.Popen([*FEDSIM, "train", *overrides, f"hydra.run.dir={folder}"]) as process:
         wait_for_rows(process, folder, 80)
         process.kill()
     assert not (folder / "result.json").exists()
-    assert run_job("train", overrides, folder)["epsilon_total"] == 100
+    assert run_job("train", overrides, folder)["epsilon_total"] == 50
     run_job("train", overrides, tmp_path / "whole")
     found, expected = (load_file(f / "model.safetensors") for f in (folder, tmp_path / "whole"))
     np.testing.assert_array_equal(found["1.weight"], expected["1.weight"])
     numbers = np.loadtxt(folder / "metrics.csv", delimiter=",", skiprows=1, usecols=0)
-    assert numbers.tolist() == list(range(1, 601))
+    assert numbers.tolist() == list(range(1, 301))
 
 
 def test_a_parallel_sweep_checkpoints_on_sigterm(small, tmp_path):

@@ -60,7 +60,8 @@ def test_the_manuals_commands_run(cluster, reader, monkeypatch):
     address = cluster[1].partition("=")[2]
     monkeypatch.setenv("RAY_ADDRESS", address)
     (_, _, commands), *_ = manual.blocks("deployment.md")
-    manual.run_shell(commands.replace("HEAD:6379", address))
+    one_worker = "engine=ray engine.cpus=2"  # each takes seconds to start
+    manual.run_shell(manual.replaced(commands, {"HEAD:6379": address, "engine=ray": one_worker}))
 
 
 def test_a_callers_model_data_and_loss_reach_the_workers(blobs, cluster):

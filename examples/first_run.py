@@ -1,4 +1,7 @@
-"""What `make run` shows: accuracy against a user's total ε, on 5,000 real digits."""
+"""What `make run` shows: accuracy against a user's total ε, on 5,000 real digits.
+
+They are a part of MNIST, on which the preset was tuned, so its scores here are flattered a little.
+"""
 
 import fedsim
 

@@ -63,10 +63,13 @@ def small(blobs):
 
 @pytest.fixture
 def scratch(tmp_path, monkeypatch):
-    """Work in an empty folder."""
+    """Work in an empty folder, and forget the modules that were written there."""
     monkeypatch.chdir(tmp_path)
     monkeypatch.setattr(sys, "path", [*sys.path])
     monkeypatch.setattr(sys, "argv", [*sys.argv])
+    yield
+    for path in tmp_path.glob("*.py"):
+        sys.modules.pop(path.stem, None)
 
 
 @pytest.fixture

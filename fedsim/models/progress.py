@@ -8,7 +8,7 @@ def progress_bar(title: str, total: int, unit: str, done: int = 0, *, shown: boo
     """A tqdm bar. In a log file it is a line every ten seconds."""
     from tqdm import tqdm
 
-    redraws = sys.stderr.isatty() or "ipykernel" in sys.modules
+    redraws = sys.stderr.isatty() or type(sys.stderr).__module__.startswith("ipykernel")
     return tqdm(
         desc=title,
         total=total,

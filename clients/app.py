@@ -71,22 +71,24 @@ class PrivateClient:
         """Check, then charge, then train. Unless `strict`, a user who fails sends zero."""
         request = read_request(message, self.mechanism, len(self.users))
         self.trainer.load(read_weights(self.trainer.model, message, context))
-        places = request.places
         if policy is not None:
             policy.allow(self.mechanism)
             if self.seed is not None:
                 raise RefusedError("Seeded noise protects nobody. Leave out seed, or the policy.")
-            ledger = self.ledger(policy)
-            places = policy.admit(ledger, message, request, self.mechanism, charge=True)
+            request = policy.charge(self.ledger(policy), message, request, self.mechanism)
+        return self.answer(message, request, strict=strict)
+
+    def answer(self, message: Message, request: Request, *, strict: bool = False) -> Message:
+        """The reply to a request that is checked and paid for, from the trainer's weights."""
         content = {
-            protocol.REPORTS: self._reports(request, places, strict),
+            protocol.REPORTS: self._reports(request, strict),
             protocol.RECEIPT: ConfigRecord(request.receipt),
         }
         return Message(RecordDict(content), reply_to=message)  # type: ignore[arg-type]
 
-    def _reports(self, request: Request, places: ndarray, strict: bool) -> ArrayRecord:
+    def _reports(self, request: Request, strict: bool) -> ArrayRecord:
         # Ids across the federation: with a seed, equal ids on two nodes would share their noise.
-        users, ids = self.users.start + places, request.first_user + places
+        users, ids = self.users.start + request.places, request.first_user + request.places
         if self.seed is None:
             streams = PrivateRandomness.fresh(len(users))
         else:

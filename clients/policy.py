@@ -2,7 +2,7 @@
 
 import time
 from collections.abc import Mapping
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, fields, replace
 from pathlib import Path
 from typing import Any
 
@@ -108,33 +108,44 @@ class NodePolicy:
         _cap("parameters", parameters, "max-parameters", self.max_parameters)
         _cap("layers", layers, "max-layers", self.max_layers)
 
-    def admit(
-        self,
-        ledger: NodeLedger,
-        message: Message,
-        request: Request,
-        built: Mechanism,
-        *,
-        charge: bool,
-    ) -> ndarray:
-        """Those of the users asked who can afford a report. With `charge` they pay, on disk."""
-        if request.name not in ("", ledger.name):
-            raise RefusedError(
-                "This node's users have changed since the run began, so the server would count "
-                "the wrong ones. Restore them, or wait for the next run.",
-                Refusal.USERS_CHANGED,
-            )
-        if (late := time.time() - message.metadata.created_at - message.metadata.ttl) > 0:
-            raise RefusedError(
-                f"The server stopped waiting for this reply {late:.0f} s ago. If that is always "
-                "so, check both clocks, and raise engine.timeout.",
-                Refusal.EXPIRED,
-            )
-        cost, budget = (built.epsilon, built.delta), (self.budget, self.delta_budget)
-        able = (ledger.spend if charge else ledger.can_pay)(request.places, cost, budget)
-        if not len(able):
-            raise RefusedError("Every user asked has spent the budget.", Refusal.BUDGET_SPENT)
-        return able
+    def check(
+        self, ledger: NodeLedger, message: Message, request: Request, built: Mechanism
+    ) -> None:
+        """Refuse now what `charge` would refuse, before slow work."""
+        _require_current(ledger, message, request)
+        able, _ = ledger.quote(request.places, *self._terms(built))
+        _somebody(able)
+
+    def charge(
+        self, ledger: NodeLedger, message: Message, request: Request, built: Mechanism
+    ) -> Request:
+        """The request for those of its users who can afford a report. They have paid, on disk."""
+        _require_current(ledger, message, request)
+        return replace(request, places=_somebody(ledger.spend(request.places, *self._terms(built))))
+
+    def _terms(self, built: Mechanism) -> tuple[tuple[float, float], tuple[float, float]]:
+        return (built.epsilon, built.delta), (self.budget, self.delta_budget)
+
+
+def _require_current(ledger: NodeLedger, message: Message, request: Request) -> None:
+    if request.name not in ("", ledger.name):
+        raise RefusedError(
+            "This node's users have changed since the run began, so the server would count "
+            "the wrong ones. Restore them, or wait for the next run.",
+            Refusal.USERS_CHANGED,
+        )
+    if (late := time.time() - message.metadata.created_at - message.metadata.ttl) > 0:
+        raise RefusedError(
+            f"The server stopped waiting for this reply {late:.0f} s ago. If that is always "
+            "so, check both clocks, and raise engine.timeout.",
+            Refusal.EXPIRED,
+        )
+
+
+def _somebody(able: ndarray) -> ndarray:
+    if not len(able):
+        raise RefusedError("Every user asked has spent the budget.", Refusal.BUDGET_SPENT)
+    return able
 
 
 def _cap(what: str, asked: float, key: str, most: float) -> None:

@@ -20,7 +20,7 @@ from fedsim.experiments.launching import app, jobs
 from fedsim.experiments.launching.composing import instantiate
 from fedsim.experiments.node import client_app, vocabulary
 from fedsim.experiments.runners import run_training
-from fedsim.experiments.runs import checkpoint
+from fedsim.experiments.runs.checkpoint import Checkpoint
 from fedsim.experiments.runs.job import Job
 from fedsim.experiments.settings import BUILT_IN, TrainConfig
 from fedsim.experiments.training.given import Given
@@ -28,6 +28,7 @@ from fedsim.experiments.training.plan import Plan, make_plan, run_terms
 from fedsim.experiments.training.problem import Problem
 from fedsim.experiments.training.server import Federation
 from fedsim.experiments.training.wording import print_result
+from fedsim.privacy import ledger
 from fedsim.strategies.roster import take_roster
 
 __all__ = ["client_app", "server_app"]
@@ -43,14 +44,13 @@ log = logging.getLogger(__name__)
 def _serve(grid: Grid, context: Context) -> None:
     @contextmanager
     def deployed(
-        job: Job, config: TrainConfig, given: Given, problem: Problem, seed: int
+        job: Job, config: TrainConfig, given: Given, problem: Problem, start: Checkpoint
     ) -> Iterator[tuple[Plan, Federation]]:
         _refuse_what_nodes_cannot_do(config, problem)
         try:
             roster = take_roster(grid, config.nodes, config.engine.timeout)
-            stored = checkpoint.read(job.folder) if job.folder else None
-            if stored and stored.state.round and stored.state.seats:
-                roster = roster.as_before(stored.state.seats)  # the plan counts these users alone
+            if job.folder and ledger.has_charges(job.folder / ledger.NAME):
+                roster = roster.as_before(start.state.seats)  # the plan counts these users alone
             plan = make_plan(config, given, problem, roster.users)
             told = _instructions(plan.sending, problem)
             yield plan, Federation(grid, roster, told, _MESSAGE_BYTES, deployed=True)

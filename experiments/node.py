@@ -110,7 +110,7 @@ def _report(message: Message, context: Context) -> Message:
             raise RefusedError(f"Set this node's tokenizer to {preparation.source.tokenizer!r}.")
 
     dataset = _read(node, preparation.source, preparation.for_encoder)
-    ids = dataset.identities()
+    ids = dataset.identities().tolist()
     with _the_servers_fault():
         _require_same_vocabulary(node, asked.get("vocabulary"), dataset.schema)
         public = preparation.fit(preparation.apply(dataset.rows(np.zeros(0, np.int64))))
@@ -122,9 +122,9 @@ def _report(message: Message, context: Context) -> Message:
             policy.allow_model(0, sum(not any(layer.children()) for layer in model.modules()))
         mechanism = policy.mechanism(asked["mechanism"], dimension(model))
     request = read_request(message, mechanism, len(ids))
-    read_weights(model, message, context)
+    weights, ledger = read_weights(model, message, context), NodeLedger(policy.ledger, ids)
     # The charge waits for the features: a first encoding may outlast the request.
-    policy.admit(NodeLedger(policy.ledger, ids.tolist()), message, request, mechanism, charge=False)
+    policy.check(ledger, message, request, mechanism)
     trainer = LocalTrainer(
         model,
         preparation.prepared(dataset.schema, dataset.x_train, dataset.text_train, keep=True),
@@ -135,7 +135,9 @@ def _report(message: Message, context: Context) -> Message:
         task=task,
         unusable=dataset.unusable,
     )
-    return PrivateClient(trainer, mechanism, user_ids=ids).serve(message, context, policy)
+    trainer.load(weights)
+    client = PrivateClient(trainer, mechanism, user_ids=ids)
+    return client.answer(message, policy.charge(ledger, message, request, mechanism))
 
 
 @contextmanager

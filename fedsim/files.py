@@ -58,3 +58,11 @@ def write_text(path: Path, text: str) -> None:
 def write_json(path: Path, content: Any) -> None:
     """Write strict JSON: NaN and infinity raise ValueError."""
     write_text(path, json.dumps(content, indent=2, allow_nan=False) + "\n")
+
+
+def folder_named(name: object) -> Path | None:
+    """The folder that `name` stands for. None for anything else, such as a name on the hub."""
+    if not isinstance(name, str) or not name:
+        return None
+    path = os.path.expanduser(name)  # noqa: PTH111 (pathlib raises for an odd or overlong name)
+    return Path(path).absolute() if os.path.isdir(path) else None  # noqa: PTH112

@@ -2,11 +2,11 @@
 
 import importlib.util
 import multiprocessing
-import sys
 import time
 from typing import Any
 
 from fedsim.experiments.console.streams import error_stream
+from fedsim.progress import in_jupyter
 
 _QUIET_SECONDS = 30
 _SETTLED_STEPS, _SETTLED_SECONDS = 5, 1.0  # of work after the first step, before a time is named
@@ -60,7 +60,7 @@ def _bar(unit: str, total: int, done: int) -> Any:
 
     layout = "{l_bar}{bar}| {unit} {n_fmt}/{total_fmt}{postfix}"
     options = {"total": total, "initial": done, "unit": unit, "bar_format": layout}
-    jupyter = type(sys.stderr).__module__.startswith("ipykernel")
+    jupyter = in_jupyter()
     if jupyter and importlib.util.find_spec("ipywidgets"):
         from tqdm.notebook import tqdm as widget
 

@@ -1,7 +1,6 @@
 """Turns overrides into plain settings, and those into typed ones."""
 
 import math
-import os
 import re
 import threading
 from collections.abc import Iterator, Mapping
@@ -24,6 +23,7 @@ from fedsim.data import PATH_KEYS
 from fedsim.errors import InputError
 from fedsim.experiments.launching.advice import CONFIG_ERRORS, explain
 from fedsim.experiments.settings import BUILT_IN, SCHEMAS
+from fedsim.files import folder_named
 
 _PATHS = (*(f"data.{key}" for key in PATH_KEYS), "init", "input", "resume")
 _FOLDERS = ("hydra.run.dir", "hydra.sweep.dir")
@@ -119,14 +119,9 @@ def resolved(command: str, config: DictConfig, hydra_node: Any) -> dict[str, Any
     for key in (*_PATHS, *pretrained):
         group, _, name = key.rpartition(".")
         node = settings.get(group, {}) if group else settings
-        if node.get(name) is not None and (key in _PATHS or _is_folder(node[name])):
+        if node.get(name) is not None and (key in _PATHS or folder_named(node[name])):
             node[name] = str(Path(node[name]).expanduser().absolute())
     return settings
-
-
-def _is_folder(name: object) -> bool:
-    """As against a name on the hub."""
-    return isinstance(name, str) and os.path.isdir(os.path.expanduser(name))  # noqa: PTH111, PTH112
 
 
 def _settle_model(settings: dict[str, Any], hydra_node: Any) -> None:

@@ -19,7 +19,7 @@ from fedsim.experiments.training.objective import checked_metrics
 from fedsim.experiments.training.plan import Plan
 from fedsim.experiments.training.problem import Problem
 from fedsim.models import weights
-from fedsim.privacy.ledger import Ledger
+from fedsim.privacy import ledger
 from fedsim.strategies import ServerOptimizer, strategy_for
 from fedsim.strategies.optimizer import DivergedError
 from fedsim.strategies.roster import Roster
@@ -91,16 +91,14 @@ class Server:
 
     def _restore(self) -> None:
         folder, state, roster = self._folder, self._start.state, self._federation.roster
-        path = folder and folder / "ledger.sqlite"
+        path = folder and folder / ledger.NAME
         if path and state.weights and not path.exists():
             raise _forgetful(path, state.round)
-        self.ledger = Ledger(
+        self.ledger = ledger.Ledger(
             roster.users, path, replay_after=state.round if self.repeatable else None
         )
         if self.ledger.charges < state.round:
             raise _forgetful(path, state.round)
-        if self._federation.deployed and self.ledger.charges:
-            roster = roster.as_before(state.seats)
         waiting = shuffler.read(folder, self.ledger) if folder and state.position else None
         try:
             self._strategy.begin(roster, self.ledger, state, waiting)

@@ -21,9 +21,9 @@ from fedsim.experiments.training.simulation import simulated
 from fedsim.models.weights import load_weights
 from fedsim.strategies.state import State
 
-# Finds the nodes of a run that is not simulated, given the public seed.
+# Finds the nodes of a run that is not simulated, given the point that it starts from.
 Deployed = Callable[
-    [TrainConfig, Given, Problem, int], AbstractContextManager[tuple[Plan, Federation]]
+    [TrainConfig, Given, Problem, Checkpoint], AbstractContextManager[tuple[Plan, Federation]]
 ]
 
 
@@ -68,6 +68,6 @@ def session(
         checkpoint.restore_fixed(folder, stored, problem.model)
     elif config.init is not None:
         load_weights(problem.model, config.init)
-    with (deployed or simulated)(config, given, problem, start.public_seed) as (plan, federation):
+    with (deployed or simulated)(config, given, problem, start) as (plan, federation):
         server = Server(plan, problem, federation, start, folder)
         yield Session(plan, given, problem, federation, server, folder)

@@ -17,6 +17,7 @@ from fedsim.clients import LocalTrainer, LocalTraining, PrivateClient, client_ap
 from fedsim.errors import InputError
 from fedsim.experiments.building import build_mechanism
 from fedsim.experiments.engines.local import LocalGrid
+from fedsim.experiments.runs.checkpoint import Checkpoint
 from fedsim.experiments.settings import TrainConfig
 from fedsim.experiments.training.given import Given
 from fedsim.experiments.training.plan import Plan, make_plan
@@ -135,8 +136,9 @@ def _on_ray(config: TrainConfig, given: Given, problem: Problem, seed: int) -> I
 
 @contextmanager
 def simulated(
-    config: TrainConfig, given: Given, problem: Problem, seed: int
+    config: TrainConfig, given: Given, problem: Problem, start: Checkpoint
 ) -> Iterator[tuple[Plan, Federation]]:
+    seed = start.public_seed
     users = _users(config, problem, seed)
     plan = make_plan(config, given, problem, users.users)
     client = _everyone(config, problem, users, plan.mechanism)

@@ -21,8 +21,8 @@ from fedsim.errors import InputError, unknown
 from fedsim.limits import require_memory
 from fedsim.models import whitening
 from fedsim.models.cache import cached
-from fedsim.models.progress import progress_bar
 from fedsim.models.scattering import Scattering, output_shape
+from fedsim.progress import progress_bar
 
 GROUPS = 27
 

@@ -11,6 +11,7 @@ from torch import Tensor, nn
 from fedsim.checks import whole
 from fedsim.data.schema import Schema
 from fedsim.errors import InputError
+from fedsim.files import folder_named
 from fedsim.models.encoders.images import any_size
 from fedsim.models.hub import SAFE, Pretrained, quiet, require_extra
 from fedsim.models.sequences import scores_each_place
@@ -184,9 +185,7 @@ def node_for(model: nn.Module) -> dict[str, Any]:
     if not _is(core, "transformers", "PreTrainedModel"):
         return {}
     name = core.name_or_path or ""
-    if name and Path(name).is_dir():
-        name = str(Path(name).absolute())
-    return {"kind": "hf", "name": name, "given": True}
+    return {"kind": "hf", "name": str(folder_named(name) or name), "given": True}
 
 
 def save_extras(model: nn.Module, folder: Path) -> None:

@@ -17,6 +17,7 @@ from typing import Any
 from safetensors import safe_open
 
 from fedsim.errors import FedsimError, InputError
+from fedsim.files import folder_named
 
 # For every `from_pretrained` of a model. Kernels from the hub are remote code too.
 SAFE = {"use_safetensors": True, "trust_remote_code": False, "use_kernels": False}
@@ -44,13 +45,14 @@ class Pretrained:
             raise InputError(f"{key} must name a model on the Hugging Face hub, or a folder.")
         self.name = str(self._pinned.get("name", name))
         require_extra(self.said, "huggingface_hub", "transformers")
-        path = Path(os.path.expanduser(self.name))  # noqa: PTH111
-        self.local = os.path.isdir(path)  # noqa: PTH112
-        if self.local:
-            self.name = str(path.resolve())
-        elif not _NAME.fullmatch(self.name) or os.path.lexists(path):
+        folder = folder_named(self.name)
+        self.local = folder is not None
+        if folder:
+            self.name = str(folder.resolve())
+        elif not _NAME.fullmatch(self.name) or os.path.lexists(self.name):
+            path = Path(os.path.expanduser(self.name)).absolute()  # noqa: PTH111
             raise InputError(
-                f"{self.said}: {path.absolute()} is not a folder. Give the folder that holds "
+                f"{self.said}: {path} is not a folder. Give the folder that holds "
                 "config.json and model.safetensors, or a name on the hub, such as owner/model."
             )
         if self._pinned and self.digest != self._pinned["digest"]:

@@ -9,6 +9,7 @@ from fedsim.errors import InputError
 from fedsim.privacy import database
 
 FORMAT = 1
+NAME = "ledger.sqlite"  # in a run's folder
 SLACK = 1 + 1e-9  # so that three reports at 0.1 fit a budget of 0.3
 
 
@@ -69,3 +70,10 @@ class Ledger:
                     (key, epsilon, delta, users.astype("<u4").tobytes()),
                 )
         self._add(users, epsilon, delta)
+
+
+def has_charges(path: Path) -> bool:
+    if not path.exists():
+        return False
+    with database.transaction(path) as file:
+        return file.execute("SELECT 1 FROM charges LIMIT 1").fetchone() is not None

@@ -89,18 +89,21 @@ class NodeLedger:
             rows = [file.execute(query, (self._ids[u],)).fetchone() or (0, 0) for u in users]
         return np.array(rows, float).reshape(-1, 2)
 
-    def can_pay(
+    def quote(
         self, users: ndarray, cost: tuple[float, float], budget: tuple[float, float]
-    ) -> ndarray:
-        return users[(self.spent(users) + cost <= np.multiply(budget, SLACK)).all(axis=1)]
+    ) -> tuple[ndarray, ndarray]:
+        """Those of `users` who can pay `cost`, and the (ε, δ) that each would then have spent."""
+        totals = self.spent(users) + cost
+        able = (totals <= np.multiply(budget, SLACK)).all(axis=1)
+        return users[able], totals[able]
 
     def spend(
         self, users: ndarray, cost: tuple[float, float], budget: tuple[float, float]
     ) -> ndarray:
         """Charge the (ε, δ) of `cost` to those of `users` who can pay, on disk, and return them."""
         with self._locked():
-            able = self.can_pay(users, cost, budget)
-            rows = zip(able.tolist(), (self.spent(able) + cost).tolist(), strict=True)
+            able, totals = self.quote(users, cost, budget)
+            rows = zip(able.tolist(), totals.tolist(), strict=True)
             with database.transaction(self._path) as file:
                 file.executemany(
                     "INSERT OR REPLACE INTO spent VALUES (?, ?, ?)",

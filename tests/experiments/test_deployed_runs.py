@@ -157,8 +157,9 @@ def test_a_node_reads_every_kind_of_data(federation, tmp_path, kind):
     assert (federation.result()["reports"], federation.spent("own")) == (users, [10] * users)
 
 
-def test_a_node_that_comes_later_is_left_out_of_a_resumed_run(federation):
+@pytest.mark.parametrize("stopped_in", ["1", "2"])
+def test_a_node_that_comes_later_is_left_out_of_a_resumed_run(federation, stopped_in):
     nodes = {5: federation.a, 6: federation.b}
-    federation.serve(Link(nodes, {"2": stop}))
+    federation.serve(Link(nodes, {stopped_in: stop}))
     assert federation.serve(Link({**nodes, 7: federation.node("c", slice(9))})) == "finished"
     assert (federation.result()["reports"], federation.spent("c")) == (120, [])

@@ -23,7 +23,7 @@ from fedsim.models.encoders.base import Encoder, Request
 from fedsim.models.encoders.images import ImageNetwork, Pixels
 from fedsim.models.encoders.texts import TextNetwork, Texts
 from fedsim.models.hub import Pretrained
-from fedsim.models.progress import progress_bar
+from fedsim.progress import progress_bar
 
 
 class PretrainedEncoder(Encoder):

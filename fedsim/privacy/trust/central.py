@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Iterator
+from functools import lru_cache, partial
 from typing import Any
 
 import numpy as np
@@ -58,10 +59,12 @@ class Central(Trust):
         super().__init__(terms, mechanism)
         self._poisson, self._replace = terms.sampling == "poisson", terms.adjacency == "replace"
         self.unit = "round" if self._poisson else "epoch"
-        self._last: tuple[float, SampledGaussian] | None = None  # its distribution is slow to make
+        # Its distribution is slow to make. With noise_cohort a run uses two multipliers.
+        self._accountant = lru_cache(2)(
+            partial(SampledGaussian, rate=terms.size / terms.users, replace=self._replace)
+        )
         given = terms.noise_multiplier
         self.multiplier = self._calibrated() if given is None else given
-        self._sampled = self._accountant(self.multiplier)
         self._expected = terms.size * (1 - terms.dropout)
         self._scale = terms.size / terms.noise_cohort if terms.noise_cohort else 1.0
         self._on_sum, self._on_count = self._deviations()
@@ -96,12 +99,6 @@ class Central(Trust):
     @classmethod
     def report(cls, terms: Terms) -> None:
         return None
-
-    def _accountant(self, multiplier: float) -> SampledGaussian:
-        if self._last is None or self._last[0] != multiplier:
-            rate = self.terms.size / self.terms.users
-            self._last = multiplier, SampledGaussian(multiplier, rate, replace=self._replace)
-        return self._last[1]
 
     def _epsilon(self, multiplier: float, exposure: int) -> float:
         if self._poisson or not exposure:
@@ -151,7 +148,8 @@ class Central(Trust):
         if not (self._poisson and self.multiplier and 0 < exposure < self.rounds):
             return super().running_total(exposure)
         at_the_end = super().running_total(self.rounds) or 0.0
-        return self._sampled.running_epsilon(exposure, self.terms.delta, at_the_end)
+        accountant = self._accountant(self.multiplier)
+        return accountant.running_epsilon(exposure, self.terms.delta, at_the_end)
 
     @property
     def added_error(self) -> float:

@@ -1,14 +1,18 @@
-"""The progress bar of an encoder."""
+"""The progress bar of long work before a run, such as encoding."""
 
 import sys
 from typing import Any
+
+
+def in_jupyter() -> bool:
+    return type(sys.stderr).__module__.startswith("ipykernel")
 
 
 def progress_bar(title: str, total: int, unit: str, done: int = 0, *, shown: bool = True) -> Any:
     """A tqdm bar. In a log file it is a line every ten seconds."""
     from tqdm import tqdm
 
-    redraws = sys.stderr.isatty() or type(sys.stderr).__module__.startswith("ipykernel")
+    redraws = sys.stderr.isatty() or in_jupyter()
     return tqdm(
         desc=title,
         total=total,

@@ -55,10 +55,6 @@ class Ledger:
         self.epsilon[users] += epsilon
         self.delta[users] += delta
 
-    def affordable(self, users: ndarray, epsilon: float, budget: float | None) -> ndarray:
-        """(n,) bool: would one more report keep the user within `budget`?"""
-        return self.epsilon[users] + epsilon <= (np.inf if budget is None else budget * SLACK)
-
     def charge(self, users: ndarray, epsilon: float, delta: float, round_number: int = 0) -> None:
         """Record one report from each of the distinct `users`. Call it before they send."""
         if self._path is not None:

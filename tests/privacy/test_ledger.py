@@ -25,14 +25,6 @@ def test_a_seeded_replay_counts_once_and_forgets_nothing(tmp_path):
     assert (ledger.reports[0], Ledger(1, path).reports[0]) == (2, 3)
 
 
-def test_rounding_does_not_cost_the_last_report():
-    ledger, user = Ledger(1), np.array([0])
-    for _ in range(3):
-        assert ledger.affordable(user, 0.1, 0.3)
-        ledger.charge(user, 0.1, 0.0)
-    assert not ledger.affordable(user, 0.1, 0.3)
-
-
 def test_a_damaged_or_foreign_ledger_is_never_replaced(tmp_path):
     Ledger(3, tmp_path / "three")
     with pytest.raises(ValueError, match="counts for 3 users"):

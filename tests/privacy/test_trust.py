@@ -154,6 +154,10 @@ def test_a_budget_caps_the_trust_models_own_total():
         build(trust="shuffle", epsilon=4, budget=0.1).require_affordable()
 
 
+def test_rounding_does_not_cost_the_last_report():
+    assert build(epsilon=0.1, budget=0.3, epochs=5).rounds == 3 * 100
+
+
 def drawn(trust, seeds, rounds, ledger=None):
     ledger = ledger or Ledger(trust.terms.users)
     sampler = trust.sampler(ledger, seeds)

@@ -14,7 +14,7 @@ from numpy import ndarray
 from fedsim.experiments.console import Progress, signals
 from fedsim.experiments.importing import importing_from
 from fedsim.experiments.launching.composing import instantiate
-from fedsim.experiments.launching.jobs import from_overrides
+from fedsim.experiments.launching.jobs import from_overrides, with_stored_reading
 from fedsim.experiments.runs import tracking
 from fedsim.experiments.runs.folder import require_same_objects
 from fedsim.experiments.runs.job import Job, execute
@@ -70,6 +70,7 @@ def run_training(
 ) -> Run:
     """Of a run that had finished before, the model and history are read only with `reopen`."""
     kept: dict[str, Any] = {}
+    job = with_stored_reading(job)
 
     def work() -> dict[str, Any]:
         from fedsim.experiments.training.session import session

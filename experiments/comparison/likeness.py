@@ -34,7 +34,7 @@ def defaults(command: str) -> dict[str, Any]:
     """These are also what runs did before a key existed."""
     implied: dict[str, Any] = {"shortcut": False, **_PROMISED}
     if command == "train":
-        implied["task.name"] = "classification"
+        implied |= {"task.name": "classification", "data.reading": 1}
     return dict(flatten(asdict(SCHEMAS[command]()))) | implied
 
 
@@ -67,6 +67,8 @@ def _effective(run: Run) -> dict[str, Any]:
         settings["model.name"] = f"own {own}"
     if settings.get("mechanism._target_") == BUILT_IN:
         unused.add("mechanism._target_")
+    if not (settings.get("data.validation") or settings.get("data.name") in ("table", "images")):
+        unused.add("data.reading")
     if result.get("k") is None:
         unused.add("k")
     if result.get("epsilon_per_report") is None:

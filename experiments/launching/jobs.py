@@ -140,7 +140,19 @@ def resumed(folder: Path, fresh: Job, changed: list[str]) -> Job:
         (settings[group] if group else settings)[name] = (now[group] if group else now)[name]
     settings["resume"] = str(folder)
     config, cwd = typed("train", settings), Path(record["cwd"])
-    return replace(fresh, settings=settings, config=config, folder=folder, cwd=cwd, files={})
+    job = replace(fresh, settings=settings, config=config, folder=folder, cwd=cwd, files={})
+    return with_stored_reading(job)
+
+
+def with_stored_reading(job: Job) -> Job:
+    """A training job that reads its data by the rules of the run in its folder, if there is one."""
+    if job.folder is None or not run_folder.has_work(job.folder):
+        return job
+    stored = run_folder.read_json(job.folder / run_folder.RECORD)["settings"].get("data", {})
+    reading = min(stored.get("reading", 1), job.config.data.reading)
+    settings = {**job.settings, "data": {**job.settings["data"], "reading": reading}}
+    config = replace(job.config, data=replace(job.config.data, reading=reading))
+    return replace(job, settings=settings, config=config)
 
 
 def dotted(keywords: Mapping[str, Any]) -> list[str]:

@@ -5,11 +5,12 @@ from dataclasses import fields, replace
 from pathlib import Path
 from typing import Any, NamedTuple
 
+from fedsim.checks import whole
 from fedsim.data import memory
 from fedsim.data.dataset import Dataset
 from fedsim.data.parts import Inputs, Request
 from fedsim.data.schema import Schema, Targets
-from fedsim.data.source import Source
+from fedsim.data.source import READING, Source
 from fedsim.errors import InputError, unknown
 
 
@@ -32,7 +33,7 @@ KINDS = {
 }
 DATASETS = tuple(KINDS)
 
-_COMMON = ("name", "root", "validation", "classes")
+_COMMON = ("name", "root", "validation", "classes", "reading")
 _OF_ENCODERS = ("size", "tokenizer", "length")
 _OF_OBJECTS = ("label", "user", "columns")
 
@@ -99,6 +100,7 @@ def token_text(schema: Schema, ids: Any) -> list[str]:
 def _read(request: Request) -> Dataset:
     source = request.source
     kind = _kind(source.name)
+    whole("data.reading", source.reading, 1, READING)
     allowed = {*_COMMON, *kind.keys.split(), *_OF_ENCODERS * request.for_encoder}
     if request.train is not None or request.test is not None:
         allowed = (allowed - {"path", "test"}) | set(_OF_OBJECTS)

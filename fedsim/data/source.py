@@ -4,6 +4,7 @@ from dataclasses import dataclass, field
 from typing import Any
 
 PATH_KEYS = ("root", "path", "test")  # the fields of Source that are paths
+READING = 2  # the newest rules. docs/data.md lists what the earlier ones did otherwise.
 
 
 @dataclass
@@ -34,3 +35,5 @@ class Source:
     length: int | None = None  # tokens in a sequence
     size: int | None = None  # pixels a side
     csv: CsvOptions = field(default_factory=CsvOptions)
+    # The rules by which data is read and split. A stored run keeps its own, and 1 if it names none.
+    reading: int = READING

@@ -83,7 +83,7 @@ def reader(scratch, no_plot, monkeypatch):
 
 @pytest.fixture
 def no_plot(monkeypatch):
-    monkeypatch.setattr("fedsim.experiments.comparison.plots.learning_curve", lambda folder: None)
+    monkeypatch.setattr("fedsim.experiments.comparison.plots.learning_curve", lambda *_: None)
 
 
 @pytest.fixture

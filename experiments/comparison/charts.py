@@ -4,13 +4,14 @@ import re
 from collections import defaultdict
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field
+from pathlib import Path
 from typing import Any
 
 from fedsim.errors import InputError
 from fedsim.experiments.comparison.columns import scores
-from fedsim.experiments.comparison.groups import Group, Mean, differing
+from fedsim.experiments.comparison.groups import Group, Mean, differing, group_runs
 from fedsim.experiments.comparison.labels import caption_of, labeller, noise, sender
-from fedsim.experiments.comparison.runs import is_number
+from fedsim.experiments.comparison.runs import Run, is_number, read_record
 from fedsim.experiments.comparison.tables import bound, setting
 
 
@@ -102,7 +103,7 @@ def _of_training(groups: Sequence[Group]) -> Iterator[Chart]:
         return _against(view, groups, name, y, caption)
 
     first, *rest = [against(view, objective) for view in _views(groups)]
-    curves = _curves(groups, first.y, caption)
+    curves = _curves(groups, objective)
     # The most telling plot sets trust models side by side, or follows what was varied.
     swept = [c for c in (first, *rest) if any(len(series.points) > 1 for series in c.lines)]
     trusts = {group.trust for group in groups if group.private}
@@ -140,7 +141,14 @@ def _against(view: str, groups: Sequence[Group], score: str, y: Axis, caption: s
     return Chart(*_named("error" if y is ERROR else score, view, words), x, y, panels, caption)
 
 
-def _curves(groups: Sequence[Group], y: Axis, caption: str) -> Chart:
+def learning_charts(folder: Path, result: dict[str, Any]) -> list[Chart]:
+    """A chart for each metric of one run, the objective first."""
+    groups, _ = group_runs([Run(folder, "train", read_record(folder)["settings"], result, 0)])
+    return [_curves(groups, name) for name in scores(groups)[:MOST_SCORES]]
+
+
+def _curves(groups: Sequence[Group], score: str) -> Chart:
+    y, caption = score_axis(score, validation=groups[0].validation), caption_of(groups)
     panels: dict[str, list[Series]] = defaultdict(list)
     label, unread = labeller(groups), set()
     for title, part in _split(groups, _budget(groups)).items():
@@ -149,13 +157,13 @@ def _curves(groups: Sequence[Group], y: Axis, caption: str) -> Chart:
             if any(other.label == series.label for other in panels[title]):
                 series.label += noise(group)
             try:
-                series.points = group.curve()
+                series.points = group.curve(score)
             except InputError:
                 unread.add(f"{series.label} {title}".strip())
             panels[title].append(series)
     if unread:
         caption += f" Not drawn, for want of readable metrics.csv: {'; '.join(sorted(unread))}."
-    return Chart(*_named(groups[0].objective, "epoch", "epoch"), EPOCH, y, panels, caption)
+    return Chart(*_named(score, "epoch", "epoch"), EPOCH, y, panels, caption)
 
 
 def _budget(groups: Sequence[Group]) -> Callable[[Group], tuple[float, str]]:

@@ -120,9 +120,9 @@ class Group:
         values: list[Any] = [run.result.get(key) for run in self.runs]
         return max(filter(is_number, values), default=None)
 
-    def curve(self) -> dict[float, Mean]:
-        """The objective at the epochs that every seed evaluated; InputError for damaged metrics."""
-        curves = [read_curves(run.folder).get(self.objective, {}) for run in self.runs]
+    def curve(self, name: str) -> dict[float, Mean]:
+        """A metric at the epochs that every seed evaluated; InputError for damaged metrics."""
+        curves = [read_curves(run.folder).get(name, {}) for run in self.runs]
         epochs = sorted(set(curves[0]).intersection(*curves))
         return {epoch: Mean.of([curve[epoch] for curve in curves]) for epoch in epochs}
 

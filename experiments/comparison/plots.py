@@ -13,8 +13,7 @@ from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 
-from fedsim.experiments.comparison.charts import Chart
-from fedsim.experiments.comparison.curves import learning_charts
+from fedsim.experiments.comparison.charts import Chart, learning_charts
 from fedsim.experiments.comparison.palette import styles
 from fedsim.experiments.comparison.panels import (
     GAP,
@@ -65,12 +64,12 @@ def svg(chart: Chart, title: str, size: Size) -> bytes:
     return file.getvalue()
 
 
-def learning_curve(folder: Path) -> None:
-    """Write `learning_curve.png` into the folder of a training run, finished or not.
+def learning_curve(folder: Path, result: dict[str, Any]) -> None:
+    """Write `learning_curve.png` into the folder of the training run that gave `result`.
 
     This runs in callers' notebooks and threads, so it changes nothing global.
     """
-    found = learning_charts(folder)
+    found = learning_charts(folder, result)
     with _drawing, atomic(folder / "learning_curve.png") as scratch:
         FigureCanvasAgg(draw(*found)).print_png(scratch, pil_kwargs={"compress_level": 1})
 

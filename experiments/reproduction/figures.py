@@ -143,7 +143,7 @@ def _mnist(preset: Preset, outcomes: Outcomes) -> Chart:
         for name, runs in seeds.items():
             series = Series(name, name, gaps=[preset.epochs])
             if runs:
-                series = Series(name, name, _group(*runs).curve())
+                series = Series(name, name, _group(*runs).curve("accuracy"))
                 counts.append(len(runs))
             panels[f"ε = {epsilon:g}"].append(series)
     data = "MNIST" if preset.data == "mnist" else f"data={preset.data} (not the full MNIST)"

@@ -57,7 +57,9 @@ def _scored(plan: Plan, problem: Problem, server: Server) -> dict[str, Any]:
     return found
 
 
-def save(folder: Path, plan: Plan, problem: Problem, model: nn.Module, evaluated: bool) -> None:
+def save(
+    folder: Path, plan: Plan, problem: Problem, model: nn.Module, result: dict[str, Any]
+) -> None:
     from fedsim.experiments.comparison.plots import learning_curve
 
     weights.save_tensors(folder / "model.safetensors", model.state_dict(), {"format": "pt"})
@@ -68,5 +70,5 @@ def save(folder: Path, plan: Plan, problem: Problem, model: nn.Module, evaluated
     layers = blueprint.describe(model) if "own" in plan.config.model else None
     saved = predictor.Saved(problem.raw, problem.dataset.schema, problem.preparation, task, layers)
     predictor.save(folder, saved)
-    if evaluated:
-        learning_curve(folder)
+    if result["rounds"]:
+        learning_curve(folder, result)

@@ -41,8 +41,7 @@ class Session:
         server = self.server
         result = outcome.summarise(self.plan, self.problem, self.federation, server)
         if self.folder:
-            evaluated = bool(server.metrics.column("loss"))
-            outcome.save(self.folder, self.plan, self.problem, server.model(), evaluated)
+            outcome.save(self.folder, self.plan, self.problem, server.model(), result)
         return result
 
 

@@ -49,7 +49,7 @@ def stop(link):
 
 @pytest.fixture
 def federation(blobs, tmp_path, monkeypatch):
-    monkeypatch.setattr("fedsim.experiments.comparison.plots.learning_curve", lambda folder: None)
+    monkeypatch.setattr("fedsim.experiments.comparison.plots.learning_curve", lambda *_: None)
     arrays, caps = np.load(blobs), {"mechanisms": "fastprojunit_corr", "max-epsilon": 10}
 
     class Federation:

@@ -32,7 +32,7 @@ SETTINGS = {
 @pytest.fixture(autouse=True)
 def _quick(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-    monkeypatch.setattr("fedsim.experiments.comparison.plots.learning_curve", lambda folder: None)
+    monkeypatch.setattr("fedsim.experiments.comparison.plots.learning_curve", lambda *_: None)
 
 
 @pytest.fixture

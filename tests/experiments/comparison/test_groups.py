@@ -42,7 +42,7 @@ def test_groups_by_what_differs_and_can_change_a_result(make_run, tmp_path):
     make_run(outcome=0.9, optimizer={"lr": 0.3})
     groups, omissions = grouped(tmp_path)
     assert [(len(g.runs), g.mean("accuracy").value) for g in groups] == [(2, 0.5), (1, 0.9)]
-    assert groups[0].curve()[1.0].value == 0.25
+    assert groups[0].curve("accuracy")[1.0].value == 0.25
     assert differing(groups) == ["optimizer.lr"]
     assert not omissions
 

@@ -20,13 +20,14 @@ from fedsim.experiments.comparison.charts import (
     Chart,
     Series,
     charts,
+    learning_charts,
 )
-from fedsim.experiments.comparison.curves import learning_charts
 from fedsim.experiments.comparison.groups import Mean, group_runs
 from fedsim.experiments.comparison.plots import draw, learning_curve
 from fedsim.experiments.comparison.runs import find_runs
 from fedsim.experiments.comparison.scales import x_scale, y_scale
 from fedsim.mechanisms.registry import MECHANISMS
+from tests.running import result
 
 
 def charts_of(folder):
@@ -79,25 +80,28 @@ def test_a_gap_breaks_the_line_and_is_marked():
 
 @pytest.mark.parametrize("rows", ["", "1,0.01,0.2\n"])
 def test_learning_curve_of_a_run_that_has_barely_begun(make_run, rows):
-    folder = make_run(status="running")
+    folder = make_run()
     (folder / "metrics.csv").write_text("round,epoch,accuracy\n" + rows)
-    learning_curve(folder)
+    learning_curve(folder, result(folder))
     assert (folder / "learning_curve.png").read_bytes().startswith(b"\x89PNG")
 
 
 def test_learning_curve_has_a_panel_for_each_metric_with_the_objective_first(scoring):
-    scores = {"accuracy": 0.25, "loss": 3.0, "perplexity": 20.0, "mine": 7.0, "clip": 0.1}
-    axes = draw(*learning_charts(scoring("next_token", scores))).axes
+    scores = {"perplexity": 20.0, "accuracy": 0.25, "loss": 3.0, "mine": 7.0}
+    folder = scoring("next_token", scores)
+    axes = draw(*learning_charts(folder, result(folder))).axes
     found = [(panel.get_ylabel(), panel.lines[0].get_ydata()[-1]) for panel in axes]
     assert found == [("Test perplexity", 20), ("Test accuracy (%)", 25), ("Test mine", 7)]
-    (own,) = learning_charts(scoring("own", {"loss": 3.0}, data={"validation": 0.1}))
+    folder = scoring("own", {"loss": 3.0}, data={"validation": 0.1})
+    (own,) = learning_charts(folder, result(folder))
     assert own.y.title == "Validation loss"
 
 
 def test_learning_curve_names_the_guarantee_of_a_trusted_server(trusting):
-    folder = trusting("central", 2, delta=1e-6)
-    (folder / "metrics.csv").write_text("epoch,epsilon_total,accuracy\n1,1.2,0.5\n2,1.99998,0.6\n")
-    assert learning_charts(folder)[0].lines[0].label == "central, total ε = 2 at δ = 1e-06"
+    folder = trusting("central", 2)
+    (chart,) = learning_charts(folder, result(folder))
+    assert (list(chart.panels), chart.lines[0].label) == (["total ε = 2"], "central")
+    assert "δ≤1e-05" in chart.caption
 
 
 def test_learning_curve_leaves_matplotlib_alone_and_suits_threads(scoring, monkeypatch):
@@ -109,7 +113,7 @@ def test_learning_curve_leaves_matplotlib_alone_and_suits_threads(scoring, monke
     with matplotlib.rc_context(callers), monkeypatch.context() as patch:
         patch.setattr(matplotlib.RcParams, "_set", refuse)
         with ThreadPoolExecutor() as pool:
-            list(pool.map(learning_curve, folders))
+            list(pool.map(learning_curve, folders, map(result, folders)))
     first, second = (np.asarray(Image.open(f / "learning_curve.png")) for f in folders)
     np.testing.assert_array_equal(first, second)
     assert first.shape[1] > 800

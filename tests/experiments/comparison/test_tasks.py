@@ -8,8 +8,6 @@ import pytest
 
 from fedsim.experiments.comparison import columns, page, plots, report
 from fedsim.experiments.comparison.charts import charts
-from fedsim.experiments.comparison.curves import _OBJECTIVES
-from fedsim.tasks import TASKS
 
 RELEASED = Path(__file__).parents[2] / "samples/finished_run_v1"
 
@@ -27,10 +25,6 @@ def written(tmp_path, monkeypatch):
         return names, rows, (tmp_path / "index.html").read_text()
 
     return write
-
-
-def test_the_objectives_are_the_tasks():
-    assert {name: task.objective for name, task in TASKS.items()} == _OBJECTIVES
 
 
 def test_each_task_has_its_own_table_and_plots(scoring, tmp_path, written):

@@ -16,6 +16,7 @@ MAX_REPORTS = 10**7
 
 # Each bound gives up this share of δ, which is far more than the arithmetic can lose.
 _SLACK = 1e-9
+FFT_NOISE = 1e-13  # what composing by FFT can add to a δ, or take from it
 
 
 def epsilon_at_delta(
@@ -119,7 +120,7 @@ def least_epsilon(
 
     It gives up a part of δ for the noise of the FFT that composed it.
     """
-    spare = delta * (1 - 1e-6) - 1e-13
+    spare = delta * (1 - 1e-6) - FFT_NOISE
 
     def holds(epsilon: float) -> bool:
         return bool(distribution.get_delta_for_epsilon(epsilon) <= spare)
@@ -127,6 +128,54 @@ def least_epsilon(
     if not holds(most):
         return None
     return 0.0 if holds(0.0) else boundary(holds, holds=most, fails=0.0, precision=precision)
+
+
+def fft_resolves(delta: float, count: int) -> bool:
+    """Whether `least_epsilon` leaves room for the FFT's noise, which grows with the `count`."""
+    return delta >= 2 * FFT_NOISE and count * 2e-17 <= FFT_NOISE + 1e-6 * delta
+
+
+def composed_epsilon(one: Any, count: int, delta: float, most: float) -> float | None:
+    """`least_epsilon` after `count` runs with the loss distribution `one`, however small δ is."""
+    if fft_resolves(delta, count):
+        return least_epsilon(one.self_compose(count), delta, most)
+    directions = {getattr(one, side, one) for side in ("_pmf_remove", "_pmf_add")}
+    profiles = [_tilted_profile(pmf.to_dense_pmf(), count, delta) for pmf in directions]
+
+    def holds(epsilon: float) -> bool:
+        return all(delta_at(epsilon) <= delta * (1 - 1e-6) for delta_at in profiles)
+
+    return boundary(holds, holds=most, fails=0.0, precision=1e-7) if holds(most) else None
+
+
+def _tilted_profile(pmf: Any, count: int, near: float) -> Callable[[float], float]:
+    """An upper bound on δ as a function of the total ε, which is tight where δ is `near`.
+
+    Weighting each chance by e^(λ·loss) commutes with composition. With the λ of the best Chernoff
+    bound, the far tail becomes the bulk, and the noise of the FFT is small beside it.
+    """
+    from dp_accounting.pld.common import self_convolve
+    from scipy.special import logsumexp
+
+    step, lowest = pmf._discretization, pmf._lower_loss
+    losses = step * (lowest + np.arange(pmf.size))
+    orders = np.geomspace(1e-6, 2, 120) / step
+    with np.errstate(divide="ignore"):
+        logs = np.log(np.maximum(pmf._probs, 0))
+    moments = np.array([logsumexp(logs + order * losses) for order in orders])
+    best = np.argmin((count * moments - math.log(near)) / orders)
+    order, moment = orders[best], moments[best]
+    with np.errstate(over="ignore"):
+        first, weights = self_convolve(np.exp(logs + order * losses - moment), count, 1e-15)
+    totals = step * (count * lowest + first + np.arange(len(weights)))
+
+    def delta_at(epsilon: float) -> float:
+        over = np.maximum(totals - epsilon, 0)
+        tail = np.maximum(weights, 0) @ (np.exp(-order * over) * -np.expm1(-over))
+        scale = count * moment - order * epsilon + math.log(tail + (10 + count) * FFT_NOISE)
+        return count * pmf._infinity_mass + math.exp(min(scale, 0))
+
+    return delta_at
 
 
 def _spare_delta(reports: int, delta: float, report_delta: float) -> float | None:

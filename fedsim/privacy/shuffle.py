@@ -17,7 +17,7 @@ from numpy.typing import NDArray
 
 from fedsim.checks import positive, probability, whole
 from fedsim.limits import MAX_COHORT
-from fedsim.privacy.composition import boundary, least_epsilon
+from fedsim.privacy.composition import boundary, composed_epsilon, fft_resolves
 
 _BLOCKS = 1000
 _DOTS = 100  # values of ε above 0 at which a shuffle's δ is computed, to compose it
@@ -49,15 +49,20 @@ def shuffled_total(*, epsilon: float, users: int, shuffles: int, delta: float) -
     whole("With a shuffler, epochs", shuffles, 0, _MOST_SHUFFLES)
     if shuffles <= 1 or delta == 0 or epsilon >= _NO_CLONES:
         return shuffles * shuffled_epsilon(epsilon=epsilon, cohort=users, delta=delta)
-    composed = _loss_distribution(epsilon, users).self_compose(shuffles)
-    if (found := least_epsilon(composed, delta, shuffles * epsilon)) is not None:
+    one = _loss_distribution(
+        epsilon, users, 1e-18 if fft_resolves(delta, shuffles) else 1e-8 * delta
+    )
+    if (found := composed_epsilon(one, shuffles, delta, shuffles * epsilon)) is not None:
         return found
     return shuffles * shuffled_epsilon(epsilon=epsilon, cohort=users, delta=delta / shuffles)
 
 
 @lru_cache(4)
-def _loss_distribution(epsilon: float, users: int) -> Any:
-    """A privacy loss distribution that dominates the two counts' (Doroshenko et al. 2022)."""
+def _loss_distribution(epsilon: float, users: int, tail: float) -> Any:
+    """A privacy loss distribution that dominates the two counts' (Doroshenko et al. 2022).
+
+    It counts a mass of up to `tail` as outright failure.
+    """
     from dp_accounting.pld.pld_pmf import create_pmf_pessimistic_connect_dots_fixed_gap
 
     clones, weights = _clone_blocks(users - 1, math.exp(-epsilon))
@@ -66,7 +71,7 @@ def _loss_distribution(epsilon: float, users: int) -> Any:
         return float(weights @ _delta_given(clones, epsilon, min(central, epsilon)))
 
     reach = epsilon
-    while delta_at(0.7 * reach) < 1e-18:
+    while delta_at(0.7 * reach) < tail:
         reach *= 0.7
     step = reach / _DOTS
     losses = step * np.arange(_DOTS + 1)

@@ -1,15 +1,20 @@
 """Rounds of Gaussian noise on a secret Poisson sample, by dp-accounting's loss distributions."""
 
 import math
-from functools import cached_property
+from functools import lru_cache
 from typing import Any
 
 from fedsim.checks import whole
-from fedsim.privacy.composition import gaussian_epsilon, least_epsilon
+from fedsim.privacy.composition import (
+    FFT_NOISE,
+    composed_epsilon,
+    fft_resolves,
+    gaussian_epsilon,
+    least_epsilon,
+)
 
 LEAST_MULTIPLIER = 0.1  # below it the losses are too large for a grid, and sampling is not counted
 _MOST_ROUNDS = 10**7
-_TAIL = 1e-13  # the mass that adding one round may cut off, and count as a failure
 
 
 class SampledGaussian:
@@ -20,7 +25,8 @@ class SampledGaussian:
 
     def __init__(self, multiplier: float, rate: float, *, replace: bool) -> None:
         self._multiplier, self._rate, self._replace = multiplier, rate, replace
-        self._rounds = 0
+        self._rounds = self._added = 0
+        self._one_round = lru_cache(1)(self._distribution)
         self._composed: Any = None
 
     def epsilon(self, rounds: int, delta: float) -> float:
@@ -33,7 +39,7 @@ class SampledGaussian:
         if not self.amplifies or not unsampled:
             return unsampled
         whole("With sampling=poisson, the number of rounds", rounds, 1, _MOST_ROUNDS)
-        found = least_epsilon(self._one_round.self_compose(rounds), delta, unsampled)
+        found = composed_epsilon(self._one_round(delta), rounds, delta, unsampled)
         return unsampled if found is None else found
 
     @property
@@ -42,18 +48,20 @@ class SampledGaussian:
 
     def running_epsilon(self, rounds: int, delta: float, most: float) -> float:
         """`epsilon` to four digits, or `most`. One round more than in the last call is quick."""
-        if not self.amplifies:
+        if not self.amplifies or not fft_resolves(delta, rounds):
             return min(self.epsilon(rounds, delta), most)
-        if self._rounds and rounds == self._rounds + 1:
-            self._composed = self._composed.compose(self._one_round, _TAIL)
+        # Adding a round cuts off tails, which count as failures. They must stay a small part of δ.
+        self._added += 1
+        if self._rounds and rounds == self._rounds + 1 and self._added * FFT_NOISE < 1e-3 * delta:
+            self._composed = self._composed.compose(self._one_round(delta), FFT_NOISE)
         else:
-            self._composed = self._one_round.self_compose(rounds)
+            self._composed, self._added = self._one_round(delta).self_compose(rounds), 0
         self._rounds = rounds
         found = least_epsilon(self._composed, delta, most, precision=1e-4)
         return most if found is None else found
 
-    @cached_property
-    def _one_round(self) -> Any:
+    def _distribution(self, delta: float) -> Any:
+        """One round's losses, with tails that reach far beyond `delta`."""
         from dp_accounting import NeighboringRelation as Relation
         from dp_accounting.pld.privacy_loss_distribution import from_gaussian_mechanism
 
@@ -65,6 +73,7 @@ class SampledGaussian:
         return from_gaussian_mechanism(
             multiplier,
             value_discretization_interval=step,
+            log_mass_truncation_bound=-50 if fft_resolves(delta, 1) else math.log(delta) - 22,
             sampling_prob=rate,
             neighboring_relation=relation,
         )

@@ -106,6 +106,11 @@ class Mechanism(ABC):
         return False
 
     @property
+    def takes_factors(self) -> bool:
+        """Whether `encode_clipped` encodes `factors.Updates` without writing them out."""
+        return False
+
+    @property
     def cost(self) -> float:
         """Normal draws for one report, where they outgrow `dim`; else 0."""
         return 0.0

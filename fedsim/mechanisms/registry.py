@@ -2,7 +2,7 @@
 
 import bisect
 import logging
-from collections.abc import Callable
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, fields, replace
 from typing import Any
 
@@ -199,13 +199,15 @@ def mechanism(
     k: int | str = 1000,
     delta: float = 1e-5,
     max_cost: float = MAX_COST,
+    layout: Iterable[Sequence[int]] | None = None,
     **options: Any,
 ) -> Mechanism:
     """Build a mechanism for vectors of `dim` values, with ε per report.
 
-    `k` (or "auto") and `delta` are unused by the mechanisms without them. `max_cost` is the most
-    normal draws that one report may take. docs/mechanisms.md lists the `options`, such as
-    `groups` and `bits`, and says who takes which. Bad arguments raise ValueError.
+    `k` (or "auto"), `delta` and `layout` (the shapes of a model's parameters, in order) are unused
+    by the mechanisms without them. `max_cost` is the most normal draws that one report may take.
+    docs/mechanisms.md lists the `options`, such as `groups` and `bits`, and says who takes which.
+    Bad arguments raise ValueError.
     """
     build = entry(name).build
     checked = ClipOnly(dim=dim, epsilon=epsilon)

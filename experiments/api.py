@@ -42,7 +42,7 @@ def train(
 
     `model` is a torch module, which stays as it is, or the name of a built-in one. `train` and
     `test` are pairs (x, y), torch or Hugging Face data sets, or pandas frames, and `user_ids` gives
-    each training example's user. Without them, the key `data` names the data. `loss` and `metrics`
+    each training example's user. Without `train`, `data` names the data. `loss` and `metrics`
     are functions of (scores, y). `callback` gets each round's row. `out` names a run's folder,
     where the same call goes on after a stop; without it nothing is written.
 
@@ -50,8 +50,8 @@ def train(
     """
     if callback is not None and not callable(callback):
         raise InputError(f"callback must be a function of one row, not {callback!r}.")
-    if train is None and not (test is None and user_ids is None):
-        raise InputError("test= and user_ids= go with train=. Pass that too, or name data=.")
+    if train is None and test is not None:
+        raise InputError("test= goes with train=. Pass that too, or name a file in data.test.")
     with showing_messages(logging.INFO if progress else logging.WARNING), _random_state_kept():
         given = Given(instantiate, None, train, test, user_ids, None, loss, metrics)
         given, stated = _with_objects(given, model, keys)

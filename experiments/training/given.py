@@ -21,5 +21,5 @@ class Given:
 
     @property
     def has_objects(self) -> bool:
-        objects = (self.model, self.train, self.task, self.loss, self.metrics)
+        objects = (self.model, self.train, self.user_ids, self.task, self.loss, self.metrics)
         return any(value is not None for value in objects)

@@ -8,8 +8,9 @@ import numpy as np
 from numpy import ndarray
 
 from fedsim.checks import whole
+from fedsim.data import scales
 from fedsim.data.assembly import assemble
-from fedsim.data.dataset import Dataset
+from fedsim.data.dataset import Dataset, standardise
 from fedsim.data.labels import outside
 from fedsim.data.npz import SAVE, read_archive
 from fedsim.data.parts import Inputs, Part, Request
@@ -34,6 +35,15 @@ def read(request: Request) -> Dataset:
     count = source.tokens
     if request.targets == "tokens" and count is None:
         count = source.classes
+    if source.standardize and (count is not None or request.targets == "tokens"):
+        raise InputError("data.standardize scales numbers, and these are token ids. Drop it.")
+    if source.standardize and request.for_encoder:
+        raise InputError("An encoder scales its inputs in its own way. Drop data.standardize.")
+    if source.standardize and request.node and test is None:
+        raise InputError(
+            "data.standardize takes its means and deviations from the public test set. Give this "
+            "node the server's as `test`."
+        )
 
     def describe(public: Part) -> Schema:
         meaning, shape = _form(public.x)
@@ -45,7 +55,15 @@ def read(request: Request) -> Dataset:
             tokens = count or int(max(public.x.max(), public.labels.max())) + 1
             return replace(schema, tokens=whole("data.tokens", tokens, 1, MAX_CLASSES))
         if meaning == "pixels" and len(shape) == 3:
-            return replace(schema, mean=[0.0] * shape[0], deviation=[1.0] * shape[0])
+            mean, deviation = [0.0] * shape[0], [1.0] * shape[0]
+            if source.standardize:
+                found = scales.moments(public.x).values()
+                mean, deviation = ((np.ravel(each) / 255).tolist() for each in found)
+            return replace(schema, mean=mean, deviation=deviation)
+        if source.standardize:
+            return replace(schema, details={"values": "features", **scales.moments(public.x)})
+        if meaning != "pixels" and request.need_test and not request.node:
+            scales.warn_if_uneven(public.x, public.name)
         return schema
 
     settled = {
@@ -60,8 +78,14 @@ def read(request: Request) -> Dataset:
 
 
 def convert(schema: Schema, part: Part) -> Inputs:
-    """Features as float32, bytes as pixels in [0, 1], and other integers as int64."""
-    values, meaning = part.x, _form(part.x)[0]
+    """Features as float32, bytes as pixels in [0, 1], and other integers as int64.
+
+    Where the schema has the means and deviations of `data.standardize`, all become float32.
+    """
+    values, scaled = part.x, "deviation" in schema.details
+    meaning = "features" if scaled else _form(values)[0]
+    if meaning == "pixels" and schema.mean:
+        return Inputs(standardise(values, schema.mean, schema.deviation))
     if meaning == "pixels":
         return Inputs(np.divide(values, 255, dtype=np.float32, order="C"))
     with np.errstate(over="ignore", invalid="ignore"):
@@ -70,6 +94,8 @@ def convert(schema: Schema, part: Part) -> Inputs:
         wrong = _rows_where(x, lambda block: ~np.isfinite(block))
         cure = "is not a finite float32. Correct or remove the row."
         part.reject(wrong, lambda row: f"{values[row][~np.isfinite(x[row])][0]!s} {cure}")
+        if scaled:
+            x = scales.standardized(values, schema.details)
     elif (tokens := schema.tokens) is not None:
         wrong = _rows_where(x, lambda block: (block < 0) | (block >= tokens))
         outside(part, wrong, lambda _: "a token", "data.tokens")
@@ -133,13 +159,16 @@ def _parts(request: Request) -> tuple[Part | None, Part | None]:
     if request.train is not None or request.test is not None:
         return request.train, request.test
     fields = "x" if request.targets == "tokens" else "xy"
-    if source.test:
-        test = _side(*_read(source.test, ["test"], ["test"], fields), "test")
+    # On a node, an x_test beside the users' data is not public unless `test` names that file.
+    if source.test or request.node:
+        test = None
+        if source.test:
+            test = _side(*_read(source.test, ["test"], ["test"], fields), "test")
         if not request.need_train:
             return None, test
         return _side(*_read(request.path("FILE.npz"), ["train"], ["train"], fields), "train"), test
     required = ["train"] * request.need_train
-    required += ["test"] * (request.need_test and not (request.node or source.validation))
+    required += ["test"] * (request.need_test and not source.validation)
     sides = ["train", "test"] if request.need_train or not request.need_test else ["test"]
     path, arrays = _read(request.path("FILE.npz"), required, sides, fields)
     train, test = _side(path, arrays, "train"), _side(path, arrays, "test")

@@ -35,6 +35,8 @@ def assemble(
     if train is not None:
         if not len(train) and not request.node:
             raise InputError(f"{train.name} has no examples. Give one row per example.")
+        if request.user_ids is not None:
+            train.belongs_to(request.user_ids)
         train.private, train.tolerant = True, request.node
         train, owners, user_ids = identified(train)
     public = _public(request, train, test, owners, settled)

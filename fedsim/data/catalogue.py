@@ -26,7 +26,7 @@ KINDS = {
     "mnist5k": Kind("mnist", "new_arrays"),
     "fashion_mnist": Kind("mnist", "new_arrays"),
     "cifar10": Kind("cifar", "new_arrays"),
-    "npz": Kind("arrays", "new_arrays", "path test tokens", sequences=True),
+    "npz": Kind("arrays", "new_arrays", "path test tokens standardize", sequences=True),
     "images": Kind("images", "new_arrays", "path test size"),
     "table": Kind("tabular", "tabular", "path test label user text columns buckets csv"),
     "text": Kind("text", "text", "path test user text tokenizer length csv", sequences=True),
@@ -49,7 +49,9 @@ def read(
     node: bool = False,
     for_encoder: bool = False,
 ) -> Dataset:
-    """The data that `source` names, or else the caller's own `train`, `test` and `user_ids`.
+    """The data that `source` names, or else the caller's own `train` and `test`.
+
+    `user_ids` gives each training example's user, for either.
 
     A server reads without `need_train`. On a `node`, a fault in a user's rows marks them unusable
     and stops nothing. `for_encoder` leaves text as it is, and enlarges no image.
@@ -57,8 +59,12 @@ def read(
     request = Request(source, targets, need_train=need_train, node=node, for_encoder=for_encoder)
     if train is not None or (test is not None and not need_train):
         return _read(_with_objects(request, train, test, user_ids))
-    if test is not None or user_ids is not None:
-        raise InputError("test= and user_ids= go with train=. Give that too, or neither.")
+    if test is not None:
+        raise InputError("test= goes with train=. Give that too, or name a file in data.test.")
+    if user_ids is not None:
+        if source.name == "text":
+            raise InputError("data=text names its users in a table's column. Use data.user.")
+        request = replace(request, user_ids=memory.user_column(user_ids))
     return _read(request)
 
 

@@ -9,6 +9,7 @@ import json
 import logging
 import math
 import os
+import shutil
 import zlib
 from collections.abc import Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
@@ -25,7 +26,7 @@ from tqdm import tqdm
 
 from fedsim.data.folders import cache_folder
 from fedsim.data.parts import Part
-from fedsim.data.pixels import decode
+from fedsim.data.pixels import Range, decode
 from fedsim.errors import InputError
 from fedsim.files import atomic
 from fedsim.limits import require_memory
@@ -36,25 +37,26 @@ FORMAT = 1
 _log = logging.getLogger(__name__)
 _CHECKED_BYTES = 2**28  # of a larger file, evenly spaced images are checked
 _BATCH = 32
+_BATCH_BYTES = 2**24
 
 
-def decoded(part: Part, shape: Sequence[int]) -> ndarray:
+def decoded(part: Part, shape: Sequence[int], span: Range | None = None) -> ndarray:
     """The part's images as uint8 (n, *shape), in memory. One that fails is rejected, and black."""
     size = len(part) * math.prod(shape)
     require_memory(size, f"Decoding {part.name}", "Lower data.size, or use fewer images.")
     pixels = np.empty((len(part), *shape), np.uint8)
-    for row, image in enumerate(_each(part, shape, {})):
+    for row, image in enumerate(_each(part, shape, span, {})):
         pixels[row] = image
     return pixels
 
 
-def cached(part: Part, shape: Sequence[int]) -> ndarray:
+def cached(part: Part, shape: Sequence[int], span: Range | None = None) -> ndarray:
     """Like `decoded`, for files. Trouble with the cache is logged, and costs only time."""
     if not len(part):
         return decoded(part, shape)
     folder = cache_folder() / "images"
     stem = f"images-v{FORMAT}-{_hash([part.name, list(shape)])}"
-    path = folder / f"{stem}-{_hash([PIL.__version__, *map(_stamp, part.x)])}.npy"
+    path = folder / f"{stem}-{_hash([PIL.__version__, *(span or ()), *map(_stamp, part.x)])}.npy"
     found = open_cache(path)
     try:
         if found is None:
@@ -65,7 +67,7 @@ def cached(part: Part, shape: Sequence[int]) -> ndarray:
                     for stale in folder.glob(f"*{stem}-*"):
                         with suppress(OSError):
                             stale.unlink()
-                    _write(path, part, shape)
+                    _write(path, part, shape, span)
                     found = open_cache(path)
     except (OSError, NotImplementedError) as error:
         _log.warning(
@@ -75,7 +77,7 @@ def cached(part: Part, shape: Sequence[int]) -> ndarray:
             getattr(error, "strerror", None) or error,
         )
     if found is None:
-        return decoded(part, shape)
+        return decoded(part, shape, span)
     part.reject_rows(found[1])
     return found[0]
 
@@ -94,7 +96,9 @@ def open_cache(path: Path) -> tuple[ndarray, dict[int, str]] | None:
     return None
 
 
-def _write(path: Path, part: Part, shape: Sequence[int]) -> None:
+def _write(path: Path, part: Part, shape: Sequence[int], span: Range | None) -> None:
+    if (size := len(part) * math.prod(shape)) > shutil.disk_usage(path.parent).free:
+        raise OSError(f"it has no room for {size / 1e9:,.1f} GB")
     faults: dict[int, str] = {}
     header = {"descr": "|u1", "fortran_order": False, "shape": (len(part), *shape)}
     with atomic(path) as scratch:
@@ -102,7 +106,7 @@ def _write(path: Path, part: Part, shape: Sequence[int]) -> None:
         # Not through a map: there a full disk would kill the process.
         with scratch.open("wb") as file:
             npy_format.write_array_header_1_0(file, header)
-            file.writelines(image.tobytes() for image in _each(part, shape, faults))
+            file.writelines(image.tobytes() for image in _each(part, shape, span, faults))
             file.flush()
             checksum = _checksum(npy_format.open_memmap(scratch, "r"))
             file.write(json.dumps({"checksum": checksum, "faults": faults}).encode())
@@ -115,21 +119,24 @@ def _checksum(pixels: ndarray) -> int:
     return checksum
 
 
-def _each(part: Part, shape: Sequence[int], faults: dict[int, str]) -> Iterator[ndarray]:
+def _each(
+    part: Part, shape: Sequence[int], span: Range | None, faults: dict[int, str]
+) -> Iterator[ndarray]:
     def one(row: int) -> ndarray:
         try:
-            return decode(part.x[row], shape)
+            return decode(part.x[row], shape, span)
         except InputError as error:
             faults[row] = str(error)
             return np.zeros(shape, np.uint8)
 
     rows, threads = range(len(part)), _threads()
+    batch = max(1, min(_BATCH, _BATCH_BYTES // math.prod(shape)))
     bar = tqdm(total=len(part), desc="Decoding", unit="image", disable=None, delay=1, leave=False)
     with bar, ThreadPoolExecutor(threads) as pool:
         # A few batches at a time bound the memory, and let a fault or an interrupt stop soon.
-        for start in rows[:: 4 * threads * _BATCH]:
-            firsts = rows[start : start + 4 * threads * _BATCH : _BATCH]
-            for images in pool.map(lambda at: list(map(one, rows[at : at + _BATCH])), firsts):
+        for start in rows[:: 4 * threads * batch]:
+            firsts = rows[start : start + 4 * threads * batch : batch]
+            for images in pool.map(lambda at: list(map(one, rows[at : at + batch])), firsts):
                 yield from images
                 bar.update(len(images))
             if faults and not part.tolerant:

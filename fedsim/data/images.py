@@ -2,8 +2,9 @@
 
 import logging
 import os
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 from numpy import ndarray
@@ -14,11 +15,12 @@ from fedsim.data.assembly import assemble
 from fedsim.data.dataset import Dataset
 from fedsim.data.folders import is_folder
 from fedsim.data.parts import Inputs, Part, Request
-from fedsim.data.pixels import ENDINGS, Pixels, outline
+from fedsim.data.pixels import ENDINGS, Pixels, Range, levels, outline
 from fedsim.data.schema import Schema
 from fedsim.data.sources import absolute
 from fedsim.data.users import row_contents
 from fedsim.errors import InputError
+from fedsim.limits import require_memory
 
 MAX_SIZE = 4096
 
@@ -27,6 +29,8 @@ _TRAIN, _TEST = ("train", "training"), ("test", "testing", "val", "valid", "vali
 _LITTER = ("thumbs.db", "desktop.ini", "__macosx", "@eadir")
 _KEPT_SIDE, _DEFAULT_SIDE, _ENCODER_SIDE = 128, 64, 256
 _SAMPLE = 1000  # public images that decide the shape, the mean and the deviation
+# The most images that are scored or trained on at once, and model=cnn's bytes for a pixel of each.
+_SCORED, _SCORING_BYTES, _TRAINED, _TRAINING_BYTES = 500, 80, 300, 16
 
 
 def read(request: Request) -> Dataset:
@@ -36,18 +40,24 @@ def read(request: Request) -> Dataset:
     train, test = (request.train, request.test) if in_memory else _parts(request)
     done: dict[int, ndarray] = {}
 
-    def pixels(part: Part, shape: list[int]) -> ndarray:
+    def pixels(part: Part, shape: list[int], span: Range | None) -> ndarray:
         if id(part) not in done:
-            done[id(part)] = (image_cache.decoded if in_memory else image_cache.cached)(part, shape)
+            decode = image_cache.decoded if in_memory else image_cache.cached
+            done[id(part)] = decode(part, shape, span)
         return done[id(part)]
 
     def describe(public: Part) -> Schema:
         shape = _shape(public, request)
-        mean, deviation = _moments(pixels(public, shape))
-        return Schema("images", shape, 0, mean=mean, deviation=deviation)
+        if not request.for_encoder:
+            _require_room(shape, 0 if request.node else len(public), len(train or ()))
+        span = _range(public) if request.source.reading > 1 else None
+        mean, deviation = _moments(pixels(public, shape, span))
+        details = {"range": span} if span else {}
+        return Schema("images", shape, 0, mean=mean, deviation=deviation, details=details)
 
     def convert(schema: Schema, part: Part) -> Inputs:
-        return Inputs(Pixels(pixels(part, schema.shape), schema.mean, schema.deviation))
+        found = pixels(part, schema.shape, schema.details.get("range"))
+        return Inputs(Pixels(found, schema.mean, schema.deviation))
 
     if in_memory and train is not None:
         # A thumbnail, so that an id does not depend on data.size.
@@ -94,7 +104,7 @@ def _parts(request: Request) -> tuple[Part | None, Part | None]:
         test = _split(folder, _TEST, False) or _classes(folder, False)
     if request.need_train or test is None:
         root = absolute(request.path("FOLDER"))
-        if test is None:
+        if test is None and not request.node:  # a node's val/ is private unless `test` names it
             test = _split(root, _TEST, False)
         if request.need_train:
             train = _split(root, _TRAIN, request.node)
@@ -151,14 +161,44 @@ def _classes(folder: Path, tolerant: bool) -> Part:
     )
 
 
-def _shape(public: Part, request: Request) -> list[int]:
-    outlines = []
+def _sampled(public: Part, look: Callable[[Any], Any]) -> Iterator[Any]:
     for row in range(0, len(public), len(public) // _SAMPLE + 1):
         try:
-            outlines.append(outline(public.x[row]))
+            yield look(public.x[row])
         except InputError as error:
             raise InputError(f"{public.place(row)}: {error}") from error
-    found, size = np.array(outlines), request.source.size
+
+
+def _require_room(shape: list[int], scored: int, trained: int) -> None:
+    """Before any image is decoded: a network's activations take far more than the pixels do."""
+    _, height, width = shape
+    scored = max(4, min(scored, _SCORED))  # a model is first tried on four made-up examples
+    each = scored * _SCORING_BYTES + min(trained, _TRAINED) * _TRAINING_BYTES
+    what = f"Training on images of {height:,} × {width:,} pixels"
+    require_memory(height * width * each, what, "Lower data.size.")
+
+
+def _range(public: Part) -> list[float] | None:
+    """The lowest and highest level of the public images that have more than 8 bits, if any vary."""
+    ends, mixed = [], False
+    for found in _sampled(public, levels):
+        mixed |= found is None
+        if found is not None and (finite := found[np.isfinite(found)]).size:
+            ends.append(np.quantile(finite, [0, 0.001, 0.999, 1], method="nearest").tolist())
+    if not ends:
+        return None
+    (low, dark), (bright, high) = np.min(ends, axis=0)[:2], np.max(ends, axis=0)[2:]
+    if 0 < 16 * (bright - dark) < high - low:  # a few hot pixels would flatten all others
+        low, high = dark, bright
+    low = min(low, 0) if mixed else low  # the images of 8 bits keep their black
+    if low == high:
+        return None
+    _log.info("In images of more than 8 bits, %g becomes black and %g white.", low, high)
+    return [float(low), float(high)]
+
+
+def _shape(public: Part, request: Request) -> list[int]:
+    found, size = np.array(list(_sampled(public, outline))), request.source.size
     channels, sides = 1 if found[:, 0].all() else 3, found[:, 1:]
     alike, typical = (sides == sides[0]).all(), int(np.median(sides.min(axis=1)))
     if request.for_encoder:
@@ -178,8 +218,8 @@ def _moments(pixels: ndarray) -> tuple[list[float], list[float]]:
     counts = np.zeros((pixels.shape[1], 256))
     for image in np.asarray(pixels)[:: len(pixels) // _SAMPLE + 1]:
         counts += [np.bincount(channel.reshape(-1), minlength=256) for channel in image]
-    levels, total = np.arange(256), counts[0].sum()
-    mean = counts @ levels / total
-    deviation = np.sqrt((counts @ levels**2 / total - mean**2).clip(0))
+    values, total = np.arange(256), counts[0].sum()
+    mean = counts @ values / total
+    deviation = np.sqrt((counts @ values**2 / total - mean**2).clip(0))
     deviation[deviation < 1] = 255
     return (mean / 255).round(6).tolist(), (deviation / 255).round(6).tolist()

@@ -72,7 +72,8 @@ def _from_images(schema: Schema, part: Part) -> Inputs:
             f"This model was trained on arrays of shape {tuple(schema.shape)}, not on pixels. "
             "Give arrays that are prepared in the same way."
         )
-    return Inputs(Pixels(decoded(part, schema.shape), schema.mean, schema.deviation))
+    pixels = decoded(part, schema.shape, schema.details.get("range"))
+    return Inputs(Pixels(pixels, schema.mean, schema.deviation))
 
 
 def _from_array(schema: Schema, values: ndarray, name: str) -> Inputs:
@@ -81,6 +82,10 @@ def _from_array(schema: Schema, values: ndarray, name: str) -> Inputs:
         raise InputError(f"{name} is {values.dtype} {values.shape}. Give rows of real numbers.")
     if schema.details["labels"] == "tokens":
         return _from_tokens(schema, values, name)
+    if values.dtype == np.uint16 and "range" in schema.details:
+        from fedsim.data.pixels import eight_bits
+
+        values = eight_bits(values, schema.details["range"])
     whole = values.dtype.kind in "iu" or (meaning == "integers" and not (values % 1).any())
     if meaning == "pixels" and whole and ((values >= 0) & (values <= 255)).all():
         values = values.astype(np.uint8, copy=False)
@@ -88,8 +93,8 @@ def _from_array(schema: Schema, values: ndarray, name: str) -> Inputs:
         values = values.astype(np.int64, copy=False)
     elif schema.tokens is not None:
         raise InputError(f"{name} has fractions, but this model takes token ids.")
-    else:
-        values = values.astype(np.float32, copy=False) if whole else values
+    elif whole:
+        values = values.astype(np.float64 if "deviation" in schema.details else np.float32)
     for batch in (values, values[None]):  # several examples, or one
         if schema.mean and batch.shape[1:] == (*shape[1:], shape[0]) != shape:
             batch = batch.transpose(0, 3, 1, 2)

@@ -47,6 +47,16 @@ class Part:
 
     def __post_init__(self) -> None:
         self.unusable = np.zeros(len(self.x), bool)
+        self._require_rows()
+
+    def belongs_to(self, users: ndarray) -> None:
+        """Take the caller's id for each example."""
+        if self.users is not None:
+            raise InputError(f"user_ids= and {self.name} both name the users. Drop one.")
+        self.users = users
+        self._require_rows()
+
+    def _require_rows(self) -> None:
         for what, values in (("labels", self.labels), ("user ids", self.users)):
             if values is not None and (not values.ndim or len(values) != len(self)):
                 raise InputError(

@@ -1,6 +1,8 @@
 """From an image of any mode and size to bytes of one shape, and from those to a model's inputs."""
 
 import io
+import re
+import sys
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from typing import Any
@@ -23,6 +25,9 @@ ENDINGS = (
 _FORMATS = ("JPEG", "PNG", "BMP", "GIF", "TIFF", "WEBP", "PPM", "AVIF")
 _GREY = ("1", "L", "LA", "La", "I", "F")
 _ORIENTATION = 0x0112
+_DEEP_COLOUR = re.compile(r"(RGB[AX]?;16)([BLN])")  # a raw mode, of which Pillow keeps 8 bits
+
+Range = Sequence[float]  # the levels of a deep image that become 0 and 255
 
 
 class Pixels(Lazy):
@@ -46,12 +51,16 @@ def outline(item: Any) -> tuple[bool, int, int]:
         return image.mode.partition(";")[0] in _GREY, height, width
 
 
-def decode(item: Any, shape: Sequence[int]) -> ndarray:
+def decode(item: Any, shape: Sequence[int], span: Range | None = None) -> ndarray:
     """uint8 of `shape` (C, H, W): upright, on white, scaled to cover it and cropped at the centre.
 
-    `item` is a path, a Pillow image, or Hugging Face's dict of bytes and path.
+    `item` is a path, a Pillow image, or Hugging Face's dict of bytes and path. `span` applies to
+    images of more than 8 bits. Without it, whole numbers reach 65,535, and floats 1.
     """
     channels, height, width = shape
+    deep = levels(item) if span else None
+    if span and deep is not None:
+        item = Image.fromarray(eight_bits(deep, span))
     with _opened(item) as image:
         if image is not item:
             image.draft(None, (2 * max(height, width),) * 2)  # a JPEG can skip its fine detail
@@ -63,12 +72,46 @@ def decode(item: Any, shape: Sequence[int]) -> ndarray:
         return np.asarray(image).reshape(height, width, channels).transpose(2, 0, 1)
 
 
+def levels(item: Any) -> ndarray | None:
+    """An image of more than 8 bits as float32, upright, on white, and (H, W) or (H, W, 3)."""
+    with _opened(item) as image:
+        if image.mode[0] in "IF":
+            return np.asarray(ImageOps.exif_transpose(image), np.float32)
+        tiles = [] if image is item else list(getattr(image, "tile", ()))
+        if (swapped := [_low_bytes(tile) for tile in tiles]) == tiles:
+            return None
+        high = np.asarray(ImageOps.exif_transpose(image), np.float32)
+    with _opened(item) as image:
+        image.tile = swapped  # type: ignore[attr-defined]
+        found: ndarray = 256 * high + np.asarray(ImageOps.exif_transpose(image))
+    if image.mode != "RGBA":
+        return found[..., :3]
+    opacity = found[..., 3:] / 65535
+    return np.asarray(found[..., :3] * opacity + 65535 * (1 - opacity))
+
+
+def eight_bits(values: ndarray, span: Range) -> ndarray:
+    low, high = span
+    scaled = (np.nan_to_num(values.astype(np.float32, copy=False)) - low) * (255 / (high - low))
+    return np.asarray(scaled.round().clip(0, 255), np.uint8)
+
+
+def _low_bytes(tile: Any) -> Any:
+    """Told that 16-bit colour has the other byte order, Pillow keeps the half that it drops."""
+    *rest, arguments = tile
+    listed = isinstance(arguments, tuple) and len(arguments) > 0
+    if not (found := _DEEP_COLOUR.fullmatch(str(arguments[0] if listed else arguments))):
+        return tile
+    big = found[2] == "B" or (found[2] == "N" and sys.byteorder == "big")
+    mode = found[1] + ("L" if big else "B")
+    return getattr(tile, "_make", tuple)([*rest, (mode, *arguments[1:]) if listed else mode])
+
+
 def _plain(image: Image.Image) -> Image.Image:
     """With 8 bits a channel, and no transparency."""
     if image.mode[0] in "IF":  # Pillow's own conversion would cut these off at 255
-        levels = np.nan_to_num(np.asarray(image, np.float32))
-        levels *= 255 if image.mode == "F" else 1 / 257
-        return Image.fromarray(levels.round().clip(0, 255).astype(np.uint8))
+        span = (0, 1 if image.mode == "F" else 65535)
+        return Image.fromarray(eight_bits(np.asarray(image), span))
     if image.has_transparency_data:
         return Image.alpha_composite(Image.new("RGBA", image.size, "white"), image.convert("RGBA"))
     return image

@@ -34,6 +34,7 @@ class Source:
     tokens: int | None = None  # for arrays of token ids: the size of the vocabulary
     length: int | None = None  # tokens in a sequence
     size: int | None = None  # pixels a side
+    standardize: bool = False  # for arrays: to mean 0 and deviation 1, by the test set
     csv: CsvOptions = field(default_factory=CsvOptions)
     # The rules by which data is read and split. A stored run keeps its own, and 1 if it names none.
     reading: int = READING

@@ -267,6 +267,7 @@ def test_a_users_place_does_not_follow_from_the_data(tmp_path, kind):
     """Or one user's label or text would move the others, whose reports would then tell it."""
     keys = {"kind": kind, "data": str(tmp_path)}
     if kind == "images":
+        keys["test"] = str(tmp_path / "test")
         for part, row in itertools.product(("train", "test"), range(20)):
             (folder := tmp_path / part / "ab"[row % 2]).mkdir(parents=True, exist_ok=True)
             Image.new("L", (1, 1), row).save(folder / f"{row}.png")

@@ -2,7 +2,9 @@ import io
 import os
 import shutil
 import stat
+import struct
 import sys
+import zlib
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
@@ -10,6 +12,7 @@ import numpy as np
 import pytest
 from PIL import Image
 
+from fedsim import limits
 from fedsim.data import Source, hold_out, image_cache, pixels, prepare, read
 from fedsim.data.rows import Lazy
 from fedsim.errors import InputError
@@ -115,7 +118,7 @@ def test_a_bad_image_stops_a_simulation_and_not_a_node(folder, monkeypatch, faul
     for _ in ("decoded", "cached"):
         with pytest.raises(InputError, match=rf"10\.PNG: .*{fault}"):
             images(folder)
-        dataset = images(folder, node=True)
+        dataset = images(folder, node=True, test=str(folder / "val"))
         assert (dataset.unusable.tolist(), reds(dataset)) == ([0, 0, 1, 0], [20, 30, 0, 0])
 
 
@@ -165,3 +168,63 @@ def test_a_missing_folder(folder, gone, message):
     shutil.rmtree(folder / gone)
     with pytest.raises(InputError, match=message):
         images(folder)
+
+
+def test_a_node_does_not_take_its_own_val_folder_as_public(folder):
+    with pytest.raises(InputError, match="server's test set as `test`"):
+        images(folder, node=True)
+
+
+def deep_png(values):
+    """Pillow cannot write 16-bit colour."""
+    height, width = values.shape[:2]
+    header = struct.pack(">IIBBBBB", width, height, 16, 2 * (values.ndim == 3), 0, 0, 0)
+    lines = b"".join(b"\0" + line.astype(">u2").tobytes() for line in values)
+    content = b"\x89PNG\r\n\x1a\n"
+    for chunk in (b"IHDR" + header, b"IDAT" + zlib.compress(lines), b"IEND"):
+        content += struct.pack(">I", len(chunk) - 4) + chunk + struct.pack(">I", zlib.crc32(chunk))
+    return content
+
+
+@pytest.fixture
+def deep(tmp_path, monkeypatch):
+    monkeypatch.setenv("XDG_CACHE_HOME", str(tmp_path / "cache"))
+
+    def deep(users, public, **keys):
+        for name, values in (("train/a", users), ("test/a", public), ("test/b", public)):
+            (tmp_path / name).mkdir(parents=True, exist_ok=True)
+            (tmp_path / name / "0.png").write_bytes(deep_png(values))
+        return images(tmp_path, **keys)
+
+    return deep
+
+
+def bytes_of(dataset):
+    schema = dataset.schema
+    return (255 * (dataset.x_train[:][0, 0] * schema.deviation[0] + schema.mean[0])).round()
+
+
+@pytest.mark.parametrize("colour", [False, True])
+@pytest.mark.parametrize("offset", [0, 30_000])
+def test_16_bits_are_reduced_over_the_public_range(deep, tmp_path, colour, offset):
+    users, public = np.array([[0, 40, 120, 9000]]) + offset, np.array([[0, 1, 2, 120]]) + offset
+    if colour:
+        users, public = (np.stack([values] * 3, axis=2) for values in (users, public))
+    assert len(set(bytes_of(deep(users, public, reading=1))[0, :3])) <= 2
+    dataset = deep(users, public)
+    assert bytes_of(dataset).tolist() == [[0, 85, 255, 255]]
+    for given in (tmp_path / "train/a/0.png", users.astype(np.uint16)):
+        np.testing.assert_array_equal(prepare(dataset.schema, given).x[:], dataset.x_train[:])
+
+
+def test_a_hot_pixel_does_not_flatten_the_others(deep):
+    public = np.arange(64 * 64).reshape(64, 64) % 121
+    public[0, 5] = 65535
+    assert deep(public, public).schema.details["range"] == [0, 120]
+
+
+def test_a_size_that_cannot_train_is_refused_before_decoding(folder, monkeypatch):
+    monkeypatch.setattr(limits, "available_memory", lambda: 4 * 10**9)
+    monkeypatch.setattr(image_cache, "decode", lambda *_: pytest.fail("decoded"))
+    with pytest.raises(InputError, match=r"4,096 × 4,096 .* Lower data\.size"):
+        images(folder, size=4096)

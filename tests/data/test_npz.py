@@ -6,7 +6,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from fedsim import limits
-from fedsim.data import load, npz
+from fedsim.data import Source, catalogue, load, npz
 from fedsim.errors import InputError
 
 X = np.arange(6.0).reshape(3, 2)
@@ -117,3 +117,16 @@ def test_a_damaged_file_is_read_rightly_or_refused(path, save, place, flip):
     except InputError:
         return
     assert (dataset.x_train.tolist(), dataset.y_train.tolist()) == (X.tolist(), [0, 2, 1])
+
+
+def test_a_node_takes_as_public_only_what_its_operator_names(path):
+    np.savez(path, **ARRAYS)
+
+    def on_a_node(**keys):
+        return catalogue.read(Source("npz", path=str(path), **keys), node=True)
+
+    with pytest.raises(InputError, match="server's test set as `test`"):
+        on_a_node()
+    with pytest.raises(InputError, match=r"data\.standardize .* `test`"):
+        on_a_node(classes=4, standardize=True)
+    assert (len(on_a_node(classes=4).x_test), len(on_a_node(test=str(path)).x_test)) == (0, 1)

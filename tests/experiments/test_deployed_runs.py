@@ -144,7 +144,7 @@ def _images(folder):
             (where := folder / part / "ab"[index % 2]).mkdir(parents=True, exist_ok=True)
             Image.new("RGB", (8, 8), (60 * index, 0, 0)).save(where / f"{index}.png")
     return (
-        {"data": str(folder), "kind": "images"},
+        {"data": str(folder), "test": str(folder / "test"), "kind": "images"},
         f"data=images data.path={folder} model=linear",
         4,
     )

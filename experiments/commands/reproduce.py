@@ -1,19 +1,17 @@
 """`fedsim reproduce`: the paper's figures and cost table."""
 
 import argparse
-from collections import Counter
 from collections.abc import Mapping
-from contextlib import ExitStack
 from dataclasses import replace
 from pathlib import Path
 
-from filelock import FileLock, Timeout
+from filelock import AcquireReturnProxy, FileLock, Timeout
 
 from fedsim.errors import InputError, unknown
 from fedsim.experiments.comparison.report import writing_to
 from fedsim.experiments.reproduction import figures
 from fedsim.experiments.reproduction.plan import PARTS, PRESETS, Preset, points
-from fedsim.experiments.reproduction.progress import Gap, Progress
+from fedsim.experiments.reproduction.progress import NOT_RUN, Progress
 from fedsim.experiments.reproduction.schedule import run_points
 
 _MAX_SEEDS = 1000
@@ -26,28 +24,27 @@ def main(argv: list[str], presets: Mapping[str, Preset] = PRESETS) -> int:
     parts = _parts(arguments.only)
     out = arguments.out or Path("reproduction") / preset.name
     planned = [point for part in parts for point in points(preset, part)]
+    failures = 0
+    if not arguments.plot_only:
+        with _lock(out):
+            try:
+                failures = run_points(planned, Progress(out), preset.cutoff, arguments.data_root)
+            except KeyboardInterrupt:
+                print("\nStopped. The same command continues; --plot-only draws what is finished.")
+                raise
+    progress = Progress(out)
     # With the wrong preset, empty figures would replace the real ones.
-    if arguments.plot_only and not any(map(Progress(out).reached, planned)):
+    if all(getattr(progress.outcome(point), "status", None) == NOT_RUN for point in planned):
         raise InputError(
             f"{out} holds no runs of the {preset.name} preset to plot. Check --out, --preset and "
             "--only, or drop --plot-only."
         )
-    failures = 0
-    with ExitStack() as stack:
-        with writing_to(out):
-            if not arguments.plot_only:
-                _lock(out, stack)
-            progress = Progress(out)
-        if not arguments.plot_only:
-            try:
-                failures = run_points(planned, progress, preset.cutoff, arguments.data_root)
-            except KeyboardInterrupt:
-                print("\nStopped. The same command continues; --plot-only draws what is finished.")
-                raise
-        with writing_to(out):
-            for part in parts:
-                figures.write(preset, part, progress)
-    _report(preset, parts, progress)
+    with writing_to(out):
+        outcomes = {part: figures.write(preset, part, progress) for part in parts}
+    if "costs" in parts:
+        print(f"\n{figures.cost_table(outcomes['costs']).text()}")
+    print("", *(f"{part}: {figures.tally(found)}" for part, found in outcomes.items()), sep="\n")
+    print(f"The figures are in {out}. Each part's CSV gives the reason for every gap.")
     return int(failures > 0)
 
 
@@ -91,22 +88,12 @@ def _parts(only: list[str] | None) -> list[str]:
     return [part for part in PARTS if part in names]
 
 
-def _lock(out: Path, stack: ExitStack) -> None:
-    try:
-        stack.enter_context(FileLock(out / ".lock", timeout=0))
-    except Timeout:
-        raise InputError(
-            f"Another reproduction is running in {out}. Wait for it, or name another --out; "
-            "--plot-only works meanwhile."
-        ) from None
-
-
-def _report(preset: Preset, parts: list[str], progress: Progress) -> None:
-    outcomes = {part: [(p, progress.outcome(p)) for p in points(preset, part)] for part in parts}
-    if "costs" in parts:
-        print(f"\n{figures.cost_table(outcomes['costs']).text()}")
-    print()
-    for part, found in outcomes.items():
-        counts = Counter(o.status if isinstance(o, Gap) else "finished" for _, o in found)
-        print(f"{part}: {', '.join(f'{count} {status}' for status, count in counts.items())}")
-    print(f"The figures are in {progress.out}. Each part's CSV gives the reason for every gap.")
+def _lock(out: Path) -> AcquireReturnProxy:
+    with writing_to(out):
+        try:
+            return FileLock(out / ".lock").acquire(timeout=0)
+        except Timeout:
+            raise InputError(
+                f"Another reproduction is running in {out}. Wait for it, or name another --out; "
+                "--plot-only works meanwhile."
+            ) from None

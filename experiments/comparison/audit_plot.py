@@ -1,15 +1,13 @@
 """The picture of an audit: the held-out scores, and their hit rates against the claim."""
 
 from pathlib import Path
-from typing import TYPE_CHECKING
 
 import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
 
 from fedsim.files import atomic
 from fedsim.privacy.audit import Audit
-
-if TYPE_CHECKING:
-    from matplotlib.axes import Axes
 
 _COLOURS = ("#0072B2", "#E69F00")
 _CLAIM = "#D55E00"
@@ -17,8 +15,6 @@ _POINTS = 400
 
 
 def plot_audit(audit: Audit, title: str, path: Path) -> None:
-    from matplotlib.figure import Figure
-
     figure = Figure(figsize=(11, 4.6), layout="constrained")
     figure.suptitle(title, parse_math=False)
     left, right = figure.subplots(1, 2)
@@ -28,7 +24,7 @@ def plot_audit(audit: Audit, title: str, path: Path) -> None:
         figure.savefig(scratch, dpi=130)
 
 
-def _draw_scores(axes: "Axes", audit: Audit) -> None:
+def _draw_scores(axes: Axes, audit: Audit) -> None:
     threshold = audit.test.threshold
     scores, value = audit.scores, threshold.value
     label = audit.test.score
@@ -47,7 +43,7 @@ def _draw_scores(axes: "Axes", audit: Audit) -> None:
     axes.legend(loc="upper left", fontsize="small")
 
 
-def _draw_rates(axes: "Axes", audit: Audit) -> None:
+def _draw_rates(axes: Axes, audit: Audit) -> None:
     threshold, trials = audit.test.threshold, audit.trials
     floor = 0.5 / trials  # A count of zero is drawn on the edge.
     flagged_first = np.sort(-audit.scores if threshold.above else audit.scores, axis=1)

@@ -4,66 +4,51 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any
 
+from fedsim.experiments.comparison import labels
 from fedsim.experiments.comparison.groups import Group, Mean, differing
-from fedsim.experiments.comparison.runs import TRUSTS
-from fedsim.experiments.comparison.tables import (
-    ABSENT,
-    Table,
-    bound,
-    duration,
-    number,
-    plain,
-    setting,
-)
+from fedsim.experiments.comparison.tables import ABSENT, Table, bound, duration, number, setting
+from fedsim.privacy.trust import TRUSTS
 
-ADJACENCIES = {
+_ADJACENCIES = {
     "replace": "ε hides what a user's data is",
     "add_remove": "ε hides whether a user took part, which takes about half the noise",
 }
-_GUARANTEES = ("epsilon_total", "delta_total", "epsilon_shuffled")
 
 
 @dataclass(frozen=True)
 class Column:
-    """A field of `result.json`, and how to show it. The scores are those with an interval."""
+    """A field of `result.json`, and how to show it. A `bound` is the largest over the seeds."""
 
     key: str
     title: str
     show: Callable[[float], str] = number
-    with_interval: bool = False
+    score: bool = False  # only these have an interval
 
-    def mean(self, group: Group) -> Mean | None:
-        if self.key not in _GUARANTEES:
-            return group.mean(self.key)
-        return None if (most := group.most(self.key)) is None else Mean(most)
+    def values(self, group: Group) -> list[float]:
+        """The value, and the ends of its interval, as far as there are any."""
+        most = group.most(self.key)
+        mean = Mean(most) if self.show is bound and most is not None else group.mean(self.key)
+        return [mean.value, *(mean.interval or ()) * self.score] if mean else []
 
     def numbers(self, group: Group) -> dict[str, float | None]:
         """In full precision, under the name that `result.json` has."""
-        mean, key = self.mean(group), group.field(self.key)
-        low, high = mean.interval if mean and mean.interval else (None, None)
-        interval = {f"{key}_low": low, f"{key}_high": high} if self.with_interval else {}
-        return {key: mean.value if mean else None} | interval
+        names = [group.field(self.key) + end for end in ("", *("_low", "_high") * self.score)]
+        return dict.fromkeys(names) | dict(zip(names, self.values(group), strict=False))
 
     def cell(self, group: Group) -> str:
-        if (mean := self.mean(group)) is None:
-            return ABSENT
-        if not self.with_interval or mean.interval is None:
-            return self.show(mean.value)
-        low, high = mean.interval
-        return f"{self.show(mean.value)} [{self.show(low)}, {self.show(high)}]"
+        value, *ends = [*map(self.show, self.values(group))] or [ABSENT]
+        return f"{value} [{', '.join(ends)}]" if ends else value
 
 
 def _score(name: str) -> Column:
-    show = "{:.2%}".format if name == "accuracy" else number
-    return Column(name, plain(name), show, with_interval=True)
+    return Column(name, name, "{:.2%}".format if name == "accuracy" else number, score=True)
 
 
 _BYTES = Column("report_bytes", "bytes", "{:,.0f}".format)
 _TOTAL = Column("epsilon_total", "total ε", bound)
-_DELTA = Column("delta_total", "δ", bound)
 _CLAIM = Column("epsilon_claimed", "claimed ε", bound)
 COSTS = (
-    Column("mse", "error", with_interval=True),
+    Column("mse", "error", score=True),
     Column("mse_expected", "predicted"),
     Column("ratio_to_optimum", "× optimum", "{:.3f}".format),
     _BYTES,
@@ -75,7 +60,7 @@ _USUAL = {
     "train": (_score("accuracy"), _TOTAL, _BYTES, Column("seconds_per_round", "round", duration)),
     "estimate": COSTS,
     "privacy": (_TOTAL, Column("epsilon_shuffled", "shuffled ε", bound), _BYTES),
-    "audit": (Column("epsilon_lower", "lower bound on ε", with_interval=True), _BYTES),
+    "audit": (Column("epsilon_lower", "lower bound on ε", score=True), _BYTES),
 }
 
 
@@ -89,96 +74,74 @@ def shown(groups: Sequence[Group]) -> list[Column]:
     columns = list(_USUAL[groups[0].command])
     if groups[0].command == "train":
         columns[:1] = map(_score, scores(groups))
+    if _TOTAL not in columns and not labels.default_trust(groups):
+        columns.insert(1, _TOTAL)
     if _TOTAL in columns and any(group.most("delta_total") for group in groups):
-        columns.insert(columns.index(_TOTAL) + 1, _DELTA)
-    if any(group.most(_CLAIM.key) for group in groups):
-        columns.insert(0, _CLAIM)
-    return columns
-
-
-def _only_local(groups: Sequence[Group]) -> bool:
-    return {group.trust for group in groups} <= {"local", None}
-
-
-def _settings(group: Group) -> dict[str, Any]:
-    """With the ε of a report also where it was worked out from a total."""
-    return {"epsilon": group.most("epsilon_per_report")} | group.settings
+        columns.insert(columns.index(_TOTAL) + 1, Column("delta_total", "δ", bound))
+    return [_CLAIM] * any(group.most(_CLAIM.key) for group in groups) + columns
 
 
 def table(groups: Sequence[Group]) -> Table:
     """A row for each group of a section. The rows of a trust model stay together."""
     columns = shown(groups)
-    keys = [] if _only_local(groups) else ["trust", "adjacency"]
-    keys += ["epsilon"] * any(_settings(group)["epsilon"] for group in groups)
+    keys = [] if labels.default_trust(groups) else ["trust", "adjacency"]
+    keys += ["epsilon"] * any(group.has("epsilon_per_report") for group in groups)
     told = {*keys, "shortcut", *["total_epsilon"] * (_TOTAL in columns)}
     keys += [key for key in differing(groups) if key not in told]
 
-    def cell(group: Group, key: str) -> str:
-        if key == "epsilon" and key not in group.settings:
-            return bound(_settings(group)[key])
-        return setting(group.settings.get(key))
+    def row(group: Group) -> list[str]:
+        settings = {"epsilon": bound(group.most("epsilon_per_report"))} | group.settings
+        cells = [*(setting(settings.get(key)) for key in keys), str(len(group.runs))]
+        cells += [column.cell(group) for column in columns]
+        return [group.mechanism, *cells, ", ".join(labels.marks(group))]
 
-    rows = [
-        [
-            plain(group.mechanism),
-            *(cell(group, key) for key in keys),
-            str(len(group.runs)),
-            *(column.cell(group) for column in columns),
-            ", ".join(group.marks),
-        ]
-        for group in groups
-    ]
-    note = "note" if any(group.marks for group in groups) else ""
+    note = "note" * any(map(labels.marks, groups))
     titles = [column.title for column in columns]
-    return Table(["mechanism", *map(plain, keys), "seeds", *titles, note], rows)
+    return Table(["mechanism", *keys, "seeds", *titles, note], list(map(row, groups)))
 
 
 def guarantees(groups: Sequence[Group]) -> dict[str, str]:
     """The meaning of each trust model of `groups`, and of their adjacencies unless it is moot."""
-    named = {group.settings.get(key) for group in groups for key in ("trust", "adjacency")}
-    meanings = TRUSTS if _only_local(groups) else TRUSTS | ADJACENCIES
-    return {name: meaning for name, meaning in meanings.items() if name in named}
+    meanings = {}
+    for group in groups:
+        if group.trust:
+            party = TRUSTS[group.trust].trusted or "nobody"
+            by_users = group.has("epsilon_per_report")
+            words = "each user adds the noise" if by_users else "the noise is added to the sum"
+            meanings[group.trust] = f"{words}, and users trust {party}"
+    named = {
+        group.settings.get("adjacency") for group in groups if not labels.default_trust(groups)
+    }
+    return meanings | {name: words for name, words in _ADJACENCIES.items() if name in named}
 
 
 def notes(groups: Sequence[Group]) -> list[str]:
     """What a reader needs to know about the table of `groups`."""
-    command, columns = groups[0].command, shown(groups)
-    estimates = groups if command == "estimate" else ()
-    kinds = {group.promise for group in groups if group.private}
-    marks = {mark for group in groups for mark in group.marks}
+    command, titles = groups[0].command, table(groups).header
     applies = {
-        "epsilon: of one report. total ε: of a user over the whole run.": _TOTAL in columns
-        and any(_settings(group)["epsilon"] for group in groups),
+        "epsilon: of one report. total ε: of a user over the whole run.": "epsilon" in titles
+        and _TOTAL.title in titles,
         "The same ε is another promise under another trust or adjacency, so rows rank only within "
-        "one.": len(kinds) > 1,
-        "[low, high]: 90% Student's t interval of the mean over seeds.": command != "privacy"
-        and any(len(group.runs) > 1 for group in groups),
-        "[low, high] with one seed: that run's 90% interval over its repeats.": any(
-            len(group.runs) == 1 and group.runs[0].result.get("mse_interval") for group in estimates
-        ),
+        "one.": len({group.guarantee for group in groups if group.trust}) > 1,
         f"{ABSENT} for a score: a run lacks it, or it was no finite number.": command == "train"
         and any(group.mean(name) is None for name in scores(groups) for group in groups),
         "shuffled ε: of one report, if a round's reports were shuffled, and at δ = delta.": any(
             group.most("epsilon_shuffled") for group in groups
         ),
-        "client: time for one report. server: time for the reports of all users.": estimates,
+        "client: time for one report. server: time for the reports of all users.": "client"
+        in titles,
         "The errors of runs on your own vectors are computed from them, and are not private.": any(
-            group.runs[0].result.get("not_private") for group in estimates
+            command == "estimate" and group.has("not_private") for group in groups
         ),
-        "shortcut: decoded reports were sampled from their law, so there are no timings.": (
-            "shortcut" in marks
-        ),
-        "scaled noise: the total is that of noise_cohort users a round, not of this run.": (
-            "scaled noise" in marks
-        ),
-        "validation: scores on held-out training data, not on the test set.": "validation" in marks,
     }
-    return [note for note, needed in applies.items() if needed]
+    for mark, (marked, meaning) in labels.MARKS.items():
+        applies[f"{mark}: {meaning}."] = any(map(marked, groups))
+    return [note for note, needed in applies.items() if needed] + labels.interval_notes(groups)
 
 
 def measurements(group: Group) -> dict[str, Any]:
     """The numbers that every CSV has for the group's command."""
-    values: dict[str, Any] = {"seeds": len(group.runs), "shortcut": group.shortcut}
+    values: dict[str, Any] = {"seeds": len(group.runs), "shortcut": group.has("shortcut")}
     for column in _USUAL[group.command]:
         values |= column.numbers(group)
     return values
@@ -189,29 +152,25 @@ def records(groups: Sequence[Group]) -> list[dict[str, Any]]:
     keys = ["mechanism", "epsilon"]
     for command in dict.fromkeys(group.command for group in groups):
         keys += differing([group for group in groups if group.command == command])
-    rows = [
-        {"command": group.command}
-        | {key: _settings(group).get(key) for key in keys}
-        | measurements(group)
-        for group in groups
-    ]
+    rows = []
+    for group in groups:
+        settings = {"epsilon": group.most("epsilon_per_report")} | group.settings
+        rows.append({"command": group.command} | {k: settings.get(k) for k in keys})
+        rows[-1] |= measurements(group)
     usual = dict.fromkeys(key for row in rows for key in row)
-    return [usual | row | _further(group, keys) for group, row in zip(groups, rows, strict=True)]
+    return [_with_further(usual | row, group) for group, row in zip(groups, rows, strict=True)]
 
 
-def _further(group: Group, settings: Sequence[str]) -> dict[str, Any]:
-    values = {key: group.settings.get(key) for key in ("trust", "adjacency")}
-    if _TOTAL in _USUAL[group.command]:
-        values |= {key: group.most(key) for key in ("delta_total", "noise_multiplier")}
+def _with_further(row: dict[str, Any], group: Group) -> dict[str, Any]:
+    row |= {key: group.settings.get(key) for key in ("trust", "adjacency")}
+    if _TOTAL in shown([group]):
+        row |= {k: group.most(k) for k in ("epsilon_total", "delta_total", "noise_multiplier")}
     if group.command == "audit":
-        values |= _CLAIM.numbers(group)
-    if group.command != "train":
-        return values
-    values["task"] = group.settings["task.name"]
-    taken = {*settings, *values, *measurements(group)}
-    for name in group.metrics:
-        if name != "accuracy":
+        row |= _CLAIM.numbers(group)
+    if group.command == "train":
+        row["task"] = group.settings["task.name"]
+        for name in (name for name in group.metrics if name != "accuracy"):
             own = _score(name).numbers(group)
-            prefix = "metric_" * bool(own.keys() & taken)
-            values |= {prefix + key: value for key, value in own.items()}
-    return values
+            prefix = "metric_" * bool(own.keys() & row.keys())
+            row |= {prefix + key: value for key, value in own.items()}
+    return row

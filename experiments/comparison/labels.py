@@ -1,15 +1,48 @@
-"""The words that tell a plot's lines apart, and the caption for what they share."""
+"""The words that tell groups apart, and the caption for what they share."""
 
 from collections.abc import Callable, Sequence
+from pathlib import PurePath
+from typing import Any
 
+from fedsim.experiments.comparison.effective_settings import defaults
 from fedsim.experiments.comparison.groups import Group, differing, shared
-from fedsim.experiments.comparison.likeness import NOISE, defaults
 from fedsim.experiments.comparison.runs import is_number
-from fedsim.experiments.comparison.sections import data_name
 from fedsim.experiments.comparison.tables import bound, setting
 
+NOISE = ("epsilon", "total_epsilon", "noise_multiplier")  # the three ways to set it
+# What a reader must know of a group: the mark, when it applies, and its meaning.
+MARKS: dict[str, tuple[Callable[[Group], bool], str]] = {
+    "shortcut": (
+        lambda group: group.has("shortcut"),
+        "decoded reports were sampled from their law, so there are no timings",
+    ),
+    "scaled noise": (
+        lambda group: group.guarantee[1],
+        "the total is that of noise_cohort users a round, not of this run",
+    ),
+    "validation": (
+        lambda group: group.validation,
+        "scores on held-out training data, not on the test set",
+    ),
+    "CLAIM VIOLATED": (lambda group: group.has("violated"), "the audit found more than the claim"),
+}
 _SIZES = ("model.name", "encoder", "dim", "users", "repeats", "cohort", "epochs", "k")
-_TOLD_ELSEWHERE = (*NOISE, "trust", "adjacency", "shortcut")
+
+
+def marks(group: Group) -> list[str]:
+    return [mark for mark, (applies, _) in MARKS.items() if applies(group)]
+
+
+def overrides(settings: dict[str, Any], keys: Sequence[str]) -> list[str]:
+    """Those of `keys` that are set, as on the command line."""
+    stated = [key for key in keys if settings.get(key) is not None]
+    return [f"{key.removesuffix('.name')}={setting(settings[key])}" for key in stated]
+
+
+def data_name(settings: dict[str, Any]) -> str:
+    path = settings.get("data.path") or settings.get("input")
+    name = PurePath(str(path)).name if path else str(settings.get("data.name") or "")
+    return name.replace("own", "own data") if str(path).partition(" #")[0] == "own" else name
 
 
 def seed_count(counts: Sequence[int]) -> str:
@@ -17,10 +50,14 @@ def seed_count(counts: Sequence[int]) -> str:
     return f"{low} to {high} seeds" if low < high else f"{low} seed{'s' * (low != 1)}"
 
 
-def sender(group: Group) -> str:
-    """The mechanism, or `central` if users send clipped updates for the server's noise."""
-    central = (group.trust, group.mechanism) == ("central", "clip_only")
-    return "central" if central else group.mechanism
+def noise_source(group: Group) -> str:
+    """The mechanism, or the trust model if that adds the noise."""
+    return group.mechanism if group.has("epsilon_per_report") else group.trust or group.mechanism
+
+
+def default_trust(groups: Sequence[Group]) -> bool:
+    """Whether all have the default trust model, which then goes without saying."""
+    return {group.trust for group in groups} <= {defaults("train")["trust"], None}
 
 
 def labeller(groups: Sequence[Group], along: Sequence[str] = ()) -> Callable[[Group], str]:
@@ -28,8 +65,7 @@ def labeller(groups: Sequence[Group], along: Sequence[str] = ()) -> Callable[[Gr
 
     A default that most of them have goes without saying.
     """
-    keys = [key for key in differing(groups) if key not in _TOLD_ELSEWHERE]
-    only_local = {group.trust for group in groups} <= {"local", None}
+    keys = [k for k in differing(groups) if k not in (*NOISE, "trust", "adjacency", "shortcut")]
     usual = {
         key: value
         for key, value in defaults(groups[0].command).items()
@@ -37,36 +73,37 @@ def labeller(groups: Sequence[Group], along: Sequence[str] = ()) -> Callable[[Gr
     }
 
     def label(group: Group) -> str:
-        parts = [sender(group)]
-        if not group.private:
-            parts.append("no noise")
-        elif not only_local and parts != [group.trust]:
-            parts = [f"{group.trust}: {group.mechanism}"]
-        for key in keys:
-            value = group.settings.get(key)
-            if value not in (None, usual.get(key)) and not (key in along and is_number(value)):
-                parts.append(f"{key.removesuffix('.name')}={setting(value)}")
-        return ", ".join(parts + [mark for mark in group.marks if mark != "validation"])
+        name, own = noise_source(group), group.settings
+        if not group.trust:
+            name += ", no noise"
+        elif name != group.trust and not default_trust(groups):
+            name = f"{group.trust}: {name}"
+        moving = [key for key in along if is_number(own.get(key))]
+        told = [key for key in keys if own.get(key) != usual.get(key) and key not in moving]
+        return ", ".join(
+            [name, *overrides(own, told), *(m for m in marks(group) if m != "validation")]
+        )
 
     return label
 
 
-def noise(group: Group) -> str:
-    """The end of a label, for groups that reach one budget by different keys."""
-    given = {key: group.settings.get(key) for key in NOISE}
-    return "".join(f", {key}={setting(value)}" for key, value in given.items() if value is not None)
-
-
 def caption_of(groups: Sequence[Group]) -> str:
     common = shared(groups)
-    sizes = [f"data={data}"] if (data := data_name(common)) else []
-    sizes += [f"{k.removesuffix('.name')}={setting(common[k])}" for k in _SIZES if k in common]
-    sizes += ["adjacency=add_remove"] * (common.get("adjacency") == "add_remove")
-    text = ", ".join([*sizes, seed_count([len(group.runs) for group in groups])]) + "."
+    parts = [f"data={data}"] if (data := data_name(common)) else []
+    parts += overrides(common, _SIZES)
+    parts += ["adjacency=add_remove"] * (common.get("adjacency") == "add_remove")
+    text = ", ".join([*parts, seed_count([len(group.runs) for group in groups])]) + "."
     if delta := max(group.most("delta_total") or 0 for group in groups):
         text += f" The totals hold at δ≤{bound(delta)}."
-    if any(len(group.runs) > 1 for group in groups):
-        text += " Intervals: 90%, over seeds."
-    if any(len(g.runs) == 1 and g.runs[0].result.get("mse_interval") for g in groups):
-        text += " With one seed, the 90% interval is over its repeats."
-    return text
+    return " ".join([text, *interval_notes(groups)])
+
+
+def interval_notes(groups: Sequence[Group]) -> list[str]:
+    applies = {
+        "Intervals: 90%, by Student's t over seeds.": groups[0].command != "privacy"
+        and any(len(group.runs) > 1 for group in groups),
+        "With one seed, the 90% interval is over its repeats.": any(
+            len(group.runs) == 1 and group.has("mse_interval") for group in groups
+        ),
+    }
+    return [note for note, needed in applies.items() if needed]

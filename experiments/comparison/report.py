@@ -11,7 +11,7 @@ from fedsim.experiments.comparison import columns, tables
 from fedsim.experiments.comparison.charts import Chart, charts
 from fedsim.experiments.comparison.groups import group_runs
 from fedsim.experiments.comparison.runs import Omission, find_runs
-from fedsim.experiments.comparison.sections import Section, divide
+from fedsim.experiments.comparison.sections import Sections, divide
 from fedsim.files import write_text
 
 
@@ -32,29 +32,29 @@ def writing_to(out: Path) -> Iterator[None]:
         ) from error
 
 
-def collect(folders: list[Path]) -> tuple[list[Section], list[Omission]]:
+def collect(folders: list[Path]) -> tuple[Sections, list[Omission]]:
     runs, omissions = find_runs(folders)
     groups, duplicates = group_runs(runs)
     return divide(groups), omissions + duplicates
 
 
-def text(sections: list[Section], omissions: list[Omission]) -> str:
+def text(sections: Sections, omissions: list[Omission]) -> str:
     blocks = []
-    for section in sections:
-        lines = [section.title, columns.table(section.groups).text()]
-        lines += [f"{name}: {words}." for name, words in columns.guarantees(section.groups).items()]
-        blocks.append("\n".join(lines + columns.notes(section.groups)))
+    for title, groups in sections:
+        lines = [title, columns.table(groups).text()]
+        lines += [f"{name}: {words}." for name, words in columns.guarantees(groups).items()]
+        blocks.append("\n".join(lines + columns.notes(groups)))
     if omissions:
         lines = [tables.plain(f"  {o.status}: {o.folder}: {o.reason}") for o in omissions]
         blocks.append("\n".join([f"Runs left out ({len(omissions)})", *lines]))
     return "\n\n".join(blocks)
 
 
-def write(sections: list[Section], omissions: list[Omission], out: Path) -> None:
+def write(sections: Sections, omissions: list[Omission], out: Path) -> None:
     # A sweep imports this module for `summary`, and should not wait for Matplotlib.
     from fedsim.experiments.comparison import page, plots
 
-    groups = [group for section in sections for group in section.groups]
+    groups = [group for _, part in sections for group in part]
     write_text(out / "comparison.csv", tables.as_csv(columns.records(groups)))
     names: Counter[str] = Counter()
 
@@ -65,5 +65,5 @@ def write(sections: list[Section], omissions: list[Omission], out: Path) -> None
         plots.save(chart, out)
         return chart
 
-    drawn = [(section, list(map(saved, charts(section.groups)))) for section in sections]
+    drawn = [(title, part, list(map(saved, charts(part)))) for title, part in sections]
     write_text(out / "index.html", page.render(drawn, omissions))

@@ -1,21 +1,16 @@
 """Divide groups into those whose scores can share a table and an axis."""
 
-from collections import Counter, defaultdict
+from collections import defaultdict
 from collections.abc import Sequence
-from dataclasses import dataclass
-from pathlib import PurePath
 from typing import Any
 
 from fedsim.experiments.comparison.groups import Group
+from fedsim.experiments.comparison.labels import data_name, overrides
 from fedsim.experiments.comparison.runs import COMMANDS
-from fedsim.experiments.comparison.tables import plain, setting
+from fedsim.experiments.comparison.tables import plain
 
-_TITLES = {
-    "train": "Training",
-    "estimate": "Mean estimation",
-    "privacy": "Privacy guarantees",
-    "audit": "Privacy audits",
-}
+Sections = list[tuple[str, list[Group]]]  # titled groups of one command, task and set of data
+
 # What decides the examples that are scored, their right answers, and the unit of a score. The other
 # keys of the data, such as `data.size`, only change how a model sees the same examples.
 _SCORED = (
@@ -24,49 +19,31 @@ _SCORED = (
 )  # fmt: skip
 
 
-@dataclass(frozen=True)
-class Section:
-    """Groups of one command, one task and one set of data."""
-
-    title: str
-    groups: list[Group]
-
-
-def divide(groups: Sequence[Group]) -> list[Section]:
+def divide(groups: Sequence[Group]) -> Sections:
     """By command, and then the fullest first."""
     parts: dict[Any, list[Group]] = defaultdict(list)
     for group in groups:
         parts[group.command, frozenset(_problem(group).items())].append(group)
-    ordered = sorted(parts.values(), key=lambda p: (COMMANDS.index(p[0].command), -len(p)))
-    namesakes = Counter(_title(part[0]) for part in ordered)
+    ordered = sorted(parts.values(), key=lambda p: (list(COMMANDS).index(p[0].command), -len(p)))
     sections = []
     for part in ordered:
         title, own = _title(part[0]), _problem(part[0])
-        if namesakes[title] > 1:
-            others = [_problem(other[0]) for other in ordered if _title(other[0]) == title]
-            keys = [key for key in own if any(other.get(key) != own[key] for other in others)]
-            title += "".join(f", {key}={setting(own[key])}" for key in keys)
-        sections.append(Section(plain(title), part))
+        namesakes = [_problem(other[0]) for other in ordered if _title(other[0]) == title]
+        keys = [key for key in own if any(other.get(key) != own[key] for other in namesakes)]
+        sections.append((plain(", ".join([title, *overrides(own, keys)])), part))
     return sections
 
 
-def data_name(settings: dict[str, Any]) -> str:
-    path = settings.get("data.path") or settings.get("input")
-    name = PurePath(str(path)).name if path else str(settings.get("data.name") or "")
-    return name.replace("own", "own data") if str(path).partition(" #")[0] == "own" else name
-
-
 def _problem(group: Group) -> dict[str, Any]:
-    settings = group.settings
+    settings, objective = group.settings, group.metrics[0]
     keys = [*_SCORED, *sorted(key for key in settings if key.startswith("task."))]
     keys += ["data.text"] * (settings.get("task.name") == "next_token")
-    keys += ["loss_function"] * (group.objective == "loss")
-    found = {key: settings[key] for key in keys if settings.get(key) not in (None, 0)}
-    return found | {"objective": group.objective, "validation": group.validation}
+    keys += ["loss_function"] * (objective == "loss")
+    return {key: settings[key] for key in keys if settings.get(key)} | {"objective": objective}
 
 
 def _title(group: Group) -> str:
-    title, data = _TITLES[group.command], data_name(group.settings)
+    title, data = COMMANDS[group.command], data_name(group.settings)
     if group.command == "train":
         task = group.settings.get("task._target_") or group.settings["task.name"]
         held_out = ", scored on held-out examples" * group.validation

@@ -51,18 +51,21 @@ class Table:
     header: list[str]
     rows: list[list[str]]
 
+    @property
+    def widths(self) -> list[int]:
+        return [max(map(len, column)) for column in zip(self.header, *self.rows, strict=True)]
+
     def text(self) -> str:
-        widths = [max(map(len, column)) for column in zip(self.header, *self.rows, strict=True)]
-        lines = []
+        widths, lines = self.widths, []
         for row in (self.header, ["-" * width for width in widths], *self.rows):
             middle = map(str.rjust, row[1:-1], widths[1:-1])
             lines.append("  ".join([row[0].ljust(widths[0]), *middle, row[-1]]).rstrip())
-        return "\n".join(lines)
+        return "\n".join(map(plain, lines))
 
     def markdown(self) -> str:
         def line(cells: Iterable[str]) -> str:
             escaped = (re.sub(r"[\\|<*`&]|(?<=\])\(", r"\\\g<0>", cell) for cell in cells)
-            return f"| {' | '.join(escaped)} |"
+            return plain(f"| {' | '.join(escaped)} |")
 
         rule = "|---|" + "--:|" * (len(self.header) - 2) + "---|"
         return "\n".join([line(self.header), rule, *map(line, self.rows)])

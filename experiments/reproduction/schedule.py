@@ -7,11 +7,11 @@ from pathlib import Path
 import fedsim
 from fedsim import data
 from fedsim.errors import InputError
-from fedsim.experiments.comparison.runs import Run
+from fedsim.experiments.comparison.runs import Omission, Run
 from fedsim.experiments.comparison.tables import duration, plain
 from fedsim.experiments.launching.composing import quoted
 from fedsim.experiments.reproduction.plan import Point
-from fedsim.experiments.reproduction.progress import Gap, Progress
+from fedsim.experiments.reproduction.progress import Progress
 from fedsim.experiments.runners import run_job
 
 DRAWS_PER_SECOND = 1e9
@@ -36,7 +36,7 @@ def run_points(
         return planned if seconds <= cutoff else int(planned * cutoff / seconds)
 
     def wanted(point: Point) -> bool:
-        if isinstance(run := progress.outcome(point), Gap):
+        if isinstance(run := progress.outcome(point), Omission):
             return True
         return point.command == "estimate" and run.result["repeats"] < repeats(point)
 
@@ -49,21 +49,20 @@ def run_points(
     failures = 0
     for count, point in enumerate(pending, 1):
         print(f"[{count}/{len(pending)}] {point.name}", flush=True)
-        progress.record(point, None)
+        progress.record(point)
         start = time.perf_counter()
         made = point if point.command == "train" else point.repeated(repeats(point))
         if made.settings.get("repeats") == 0:
             one = duration(predicted_seconds(point, points, progress) / point.settings["repeats"])
-            reason = f"predicted to take {one} a repeat, and --cutoff is {cutoff:g} s"
-            gap: Gap | None = Gap("cut off", reason)
+            gap = ["cut off", f"predicted to take {one} a repeat, and --cutoff is {cutoff:g} s"]
         else:
             gap = _run(made, progress, data_root)
-        progress.record(point, gap)
+        progress.record(point, *gap)
         done = f"finished in {duration(time.perf_counter() - start)}"
         if made != point:
             done += f", with {made.settings['repeats']} of the repeats to fit --cutoff"
-        print("    " + (plain(f"{gap.status}: {gap.reason}") if gap else done))
-        failures += gap is not None and gap.status == "failed"
+        print("    " + (plain(": ".join(gap)) or done))
+        failures += "failed" in gap
     return failures
 
 
@@ -127,7 +126,8 @@ def _announce_long_work(pending: Sequence[Point], cutoff: float) -> None:
         )
 
 
-def _run(point: Point, progress: Progress, data_root: Path | None) -> Gap | None:
+def _run(point: Point, progress: Progress, data_root: Path | None) -> list[str]:
+    """The status and the reason, if the run leaves a gap."""
     overrides = point.overrides
     if point.command == "estimate":
         overrides.append(f"max_cost={_MAX_COST}")
@@ -136,7 +136,7 @@ def _run(point: Point, progress: Progress, data_root: Path | None) -> Gap | None
     try:
         run_job(point.command, overrides, progress.folder(point))
     except InputError as error:
-        return Gap("refused", str(error))
+        return ["refused", str(error)]
     except Exception as error:  # One broken run must not cost the hours of work after it.
-        return Gap("failed", f"{type(error).__name__}: {error}")
-    return None
+        return ["failed", f"{type(error).__name__}: {error}"]
+    return []

@@ -5,7 +5,7 @@ import shutil
 import pytest
 
 from fedsim.experiments.comparison import plots, report
-from fedsim.experiments.comparison.panels import FONT_SIZE
+from fedsim.experiments.comparison.panels import FONT
 
 OFFLINE = [
     "--disable-gpu", "--disable-quic", "--no-first-run", "--disable-background-networking",
@@ -49,12 +49,13 @@ def test_the_page_can_be_read_on_a_phone_and_on_a_desktop(
         assert tab.get_by_text("87.65%").first.is_visible()
         assert tab.locator("thead").first.is_visible() == (width == 1280)
         pictures = tab.evaluate(
-            "[...document.images].map(i => [i.currentSrc, i.width, i.naturalWidth, i.y + i.height])"
+            "[...document.querySelectorAll('picture img')]"
+            ".map(i => [i.currentSrc, i.width, i.naturalWidth, i.y + i.height])"
         )
         for source, shown, natural, _ in pictures:
             assert natural, "the picture is broken"
             points = re.search(rb'width="([\d.]+)pt"', base64.b64decode(source.partition(",")[2]))
-            assert 11 <= FONT_SIZE * shown / float(points[1]) <= 18
+            assert 11 <= FONT["size"] * shown / float(points[1]) <= 18
         assert pictures[0][3] < 800
     assert tab.locator("h3").first.inner_text() == "Accuracy against total ε"
     assert name in tab.locator(".omitted").inner_text()

@@ -7,7 +7,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from fedsim.experiments.comparison.groups import Mean, differing, group_runs
-from fedsim.experiments.comparison.runs import find_runs, read_curves
+from fedsim.experiments.comparison.runs import find_runs, read_curve
 
 
 def grouped(*folders):
@@ -111,4 +111,4 @@ def test_a_torn_last_line_is_not_read_as_a_number(make_run):
     folder = make_run()
     with (folder / "metrics.csv").open("a") as metrics:
         metrics.write("4,3.0,0.")
-    assert read_curves(folder)["accuracy"] == {1.0: 0.25, 2.0: 0.5}
+    assert read_curve(folder, "accuracy") == {1.0: 0.25, 2.0: 0.5}

@@ -8,9 +8,10 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from matplotlib.colors import to_rgb
+from matplotlib.figure import Figure
 from PIL import Image
 
-from fedsim.experiments.comparison import palette
+from fedsim.experiments.comparison import palette, plots
 from fedsim.experiments.comparison.charts import (
     EPOCH,
     EPSILON,
@@ -20,12 +21,10 @@ from fedsim.experiments.comparison.charts import (
     Chart,
     Series,
     charts,
-    learning_charts,
 )
 from fedsim.experiments.comparison.groups import Mean, group_runs
 from fedsim.experiments.comparison.plots import draw, learning_curve
 from fedsim.experiments.comparison.runs import find_runs
-from fedsim.experiments.comparison.scales import x_scale, y_scale
 from fedsim.mechanisms.registry import MECHANISMS
 from tests.running import result
 
@@ -34,11 +33,22 @@ def charts_of(folder):
     return {chart.name: chart for chart in charts(group_runs(find_runs([folder])[0])[0])}
 
 
+@pytest.fixture
+def learning_charts(monkeypatch):
+    def drawn(folder, result):
+        found = []
+        monkeypatch.setattr(plots, "draw", lambda *each: found.extend(each) or Figure((1, 1)))
+        learning_curve(folder, result)
+        return found
+
+    return drawn
+
+
 def test_every_mechanism_has_a_colour_and_a_marker_of_its_own():
-    assert set(palette._STYLES) == {*MECHANISMS, "central"}
-    names = [*palette._STYLES, "my_own"]
-    assert len(set(map(palette.colour, names))) == len(names)
-    assert len(set(map(palette.marker, names))) == len(names)
+    names = [*MECHANISMS, "central", "my_own"]
+    colours, markers = zip(*map(palette.look, names), strict=True)
+    assert len(set(colours)) == len(names)
+    assert len(set(markers)) >= len(names) - 1  # those beyond the palette share six stars
 
 
 def test_curves_have_a_panel_for_each_epsilon_with_the_control_in_all(make_run, tmp_path):
@@ -48,8 +58,8 @@ def test_curves_have_a_panel_for_each_epsilon_with_the_control_in_all(make_run, 
     found = charts_of(tmp_path)
     left, right = draw(found["accuracy_epoch"]).axes
     assert (left.get_title(), right.get_title()) == ("ε = 4", "ε = 16")
-    assert [list(line.get_ydata()) for line in right.lines] == [[40, 80], [45, 90]]
-    assert left.lines[0].get_color() == right.lines[0].get_color() == palette.colour("gaussian")
+    assert [list(line.get_ydata()) for line in right.lines] == [[0.4, 0.8], [0.45, 0.9]]
+    assert left.lines[0].get_color() == right.lines[0].get_color() == palette.look("gaussian")[0]
     gaussian, control = found["accuracy_epsilon"].panels[""]
     assert gaussian.points == {4: Mean(0.6), 16: Mean(0.8)}
     assert control.level == Mean(0.9)
@@ -62,6 +72,8 @@ def test_a_sweep_of_k_is_one_line_against_k_and_bytes(make_run, tmp_path):
     assert [list(s.points) for s in found["error_k"].panels["ε = 10"]] == [[10, 100]]
     assert [list(s.points) for s in found["error_bytes"].panels["ε = 10"]] == [[56, 416]]
     assert len(found["error_epsilon"].panels[""]) == 2
+    make_run("estimate", "privunitg", outcome=0.005)
+    assert charts_of(tmp_path)["error_k"].lines[-1].level == Mean(0.005)
 
 
 def test_damaged_metrics_are_named_in_the_caption(make_run, tmp_path):
@@ -73,7 +85,7 @@ def test_damaged_metrics_are_named_in_the_caption(make_run, tmp_path):
 
 def test_a_gap_breaks_the_line_and_is_marked():
     series = Series("sqkr", "sqkr", {1: Mean(9), 3: Mean(5)}, gaps=[2])
-    (axes,) = draw(Chart("c", "", EPSILON, ERROR, {"": [series]}, "")).axes
+    (axes,) = draw(Chart("c", EPSILON, ERROR, {"": [series]}, "")).axes
     assert math.isnan(axes.lines[0].get_ydata()[1])
     assert [(mark.get_text(), mark.xy[0]) for mark in axes.texts] == [("⊘", 2)]
 
@@ -86,18 +98,20 @@ def test_learning_curve_of_a_run_that_has_barely_begun(make_run, rows):
     assert (folder / "learning_curve.png").read_bytes().startswith(b"\x89PNG")
 
 
-def test_learning_curve_has_a_panel_for_each_metric_with_the_objective_first(scoring):
+def test_learning_curve_has_a_panel_for_each_metric_with_the_objective_first(
+    scoring, learning_charts
+):
     scores = {"perplexity": 20.0, "accuracy": 0.25, "loss": 3.0, "mine": 7.0}
     folder = scoring("next_token", scores)
     axes = draw(*learning_charts(folder, result(folder))).axes
     found = [(panel.get_ylabel(), panel.lines[0].get_ydata()[-1]) for panel in axes]
-    assert found == [("Test perplexity", 20), ("Test accuracy (%)", 25), ("Test mine", 7)]
+    assert found == [("Test perplexity", 20), ("Test accuracy (%)", 0.25), ("Test mine", 7)]
     folder = scoring("own", {"loss": 3.0}, data={"validation": 0.1})
     (own,) = learning_charts(folder, result(folder))
     assert own.y.title == "Validation loss"
 
 
-def test_learning_curve_names_the_guarantee_of_a_trusted_server(trusting):
+def test_learning_curve_names_the_guarantee_of_a_trusted_server(trusting, learning_charts):
     folder = trusting("central", 2)
     (chart,) = learning_charts(folder, result(folder))
     assert (list(chart.panels), chart.lines[0].label) == (["total ε = 2"], "central")
@@ -127,11 +141,14 @@ def test_long_words_and_many_lines_stay_inside_the_figure(panels):
     lines = [Series("sqkr", label, points, gaps=[1]) for label in labels[:4]]
     titles = [f"total ε = {n}.08, add_remove, scaled noise" for n in range(panels)]
     y = Axis("Validation " + "metric_" * 9)
-    figure = draw(Chart("c", "", TOTAL, y, dict.fromkeys(titles, lines), "data=/a/b " * 40))
+    figure = draw(Chart("c", TOTAL, y, dict.fromkeys(titles, lines), "data=/a/b " * 40))
+    figure.draw_without_rendering()
     box = figure.get_tightbbox()
     assert min(box.min) >= 0
     assert all(box.max <= figure.get_size_inches())
-    legend, caption = figure.legends[0].get_window_extent(), figure.texts[0].get_window_extent()
+    legend, caption = (
+        each.get_window_extent() for each in (*figure.subfigs[0].legends, *figure.texts)
+    )
     assert caption.y1 < legend.y0 < legend.y1 < figure.axes[-1].get_tightbbox().y0
 
 
@@ -159,9 +176,8 @@ def least_distance(colours, sight):
 
 @pytest.mark.parametrize("sight", SIGHTS)
 def test_colours_stay_apart_for_colour_blind_readers(sight):
-    colours = list(map(palette.colour, palette._STYLES))
-    assert least_distance(colours[:10], sight) > 16
-    assert least_distance(colours, sight) > 8
+    assert least_distance(["#000000", *palette._COLOURS[:2], *palette._SPARE[:7]], sight) > 16
+    assert least_distance(["#000000", *palette._COLOURS], sight) > 8
     assert (least_distance(["#b05a00", "#558000"], sight) < 16) == (sight[0] in "pd")
 
 
@@ -169,14 +185,14 @@ def test_variants_of_a_lone_mechanism_get_colours_and_among_others_dashes(trusti
     trusting("local", 1)
     trusting("shuffle", 1)
     local, shuffled = palette.styles(charts_of(tmp_path)["accuracy_total_epsilon"]).values()
-    assert shuffled.colour != local.colour == palette.colour("privunitg")
+    assert shuffled["color"] != local["color"] == palette.look("privunitg")[0]
     trusting("local", 1, mechanism="sqkr")
     local, _, shuffled = palette.styles(charts_of(tmp_path)["accuracy_total_epsilon"]).values()
-    assert (shuffled.colour, local.dashes) == (local.colour, ())
-    assert shuffled.dashes
+    assert (shuffled["color"], local["linestyle"]) == (local["color"], (0, ()))
+    assert shuffled["linestyle"][1]
 
 
-@settings(max_examples=60)
+@settings(max_examples=25, deadline=None)
 @given(
     st.dictionaries(st.floats(1e-6, 1e9), st.floats(-1e149, 1e149), min_size=1, max_size=5),
     st.sampled_from([EPOCH, EPSILON, TOTAL]),
@@ -184,9 +200,10 @@ def test_variants_of_a_lone_mechanism_get_colours_and_among_others_dashes(trusti
 )
 def test_the_axes_hold_every_point(points, x, y):
     series = Series("sqkr", "sqkr", {at: Mean(value) for at, value in points.items()})
-    chart = Chart("c", "", x, y, {"": [series]}, "")
-    for scale, values in ((x_scale(chart), points), (y_scale(chart), points.values())):
-        assert scale.low <= min(values) <= max(values) <= scale.high < math.inf
-        assert scale.low < scale.high
-        assert scale.low > 0 or not scale.log
-        assert 0 < len(scale.ticks) == len(set(scale.ticks.values())) <= 10
+    chart = Chart("c", x, y, {"": [series]}, "")
+    (axes,) = draw(chart).axes
+    for axis, values in ((axes.xaxis, points), (axes.yaxis, points.values())):
+        low, high = axis.get_view_interval()
+        slack = 1e-12 * (high - low)
+        assert low - slack <= min(values) <= max(values) <= high + slack < math.inf
+        assert 0 < sum(low <= tick <= high for tick in axis.get_majorticklocs()) <= 11

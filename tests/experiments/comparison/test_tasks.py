@@ -19,7 +19,7 @@ def written(tmp_path, monkeypatch):
     def write():
         names = []
         monkeypatch.setattr(plots, "save", lambda chart, _: names.append(chart.name))
-        monkeypatch.setattr(plots, "svg", lambda *_: b"")
+        monkeypatch.setattr(plots, "panel_image", lambda *_: "")
         report.write(*report.collect([tmp_path]), tmp_path)
         rows = list(csv.DictReader((tmp_path / "comparison.csv").read_text().splitlines()))
         return names, rows, (tmp_path / "index.html").read_text()
@@ -64,8 +64,8 @@ def test_scores_on_other_data_are_kept_apart(scoring, tmp_path, data, sections):
     scoring("classification", {"accuracy": 0.5}, data=usual)
     scoring("classification", {"accuracy": 0.6}, data=usual | data)
     found, omissions = report.collect([tmp_path])
-    assert (len({section.title for section in found}), omissions) == (sections, [])
-    assert sum(len(section.groups) for section in found) == 2
+    assert (len({title for title, _ in found}), omissions) == (sections, [])
+    assert sum(len(groups) for _, groups in found) == 2
 
 
 def test_objects_from_python_are_told_apart_and_their_digests_stay_hidden(
@@ -79,9 +79,9 @@ def test_objects_from_python_are_told_apart_and_their_digests_stay_hidden(
     for digests in ("aaa", "aab", "abc", "baa"):
         folder = run(*digests)
     first, second = report.collect([tmp_path])[0]
-    found = [(group.settings["model.name"], len(group.runs)) for group in first.groups]
+    found = [(group.settings["model.name"], len(group.runs)) for group in first[1]]
     assert found == [("own Net #1", 2), ("own Net #2", 1)]
-    assert second.title == "Training: classification on own data #2"
+    assert second[0] == "Training: classification on own data #2"
     assert "secret" not in str(written()) + report.summary([tmp_path])
     (folder / ".given.json").write_text("{")
     assert ".given.json is damaged" in report.summary([tmp_path])
@@ -100,8 +100,8 @@ def test_a_run_that_diverged_is_a_gap_and_is_not_averaged_away(scoring, tmp_path
     scoring("next_token", {"perplexity": 9.0}, epsilon=4.0)
     scoring("next_token", {"perplexity": 20.0}, epsilon=1.0)
     scoring("next_token", {"perplexity": None}, epsilon=1.0, seed=1)
-    (section,), _ = report.collect([tmp_path])
-    (line,) = next(c for c in charts(section.groups) if c.name.endswith("total_epsilon")).lines
+    ((_, groups),), _ = report.collect([tmp_path])
+    (line,) = next(c for c in charts(groups) if c.name.endswith("total_epsilon")).lines
     assert (list(line.points), line.gaps) == ([40], [10])
 
 
@@ -109,11 +109,11 @@ def test_a_released_run_and_a_new_one_are_one_group(train, blobs, tmp_path, writ
     train("seed=1", folder="new")
     record = shutil.copytree(RELEASED, tmp_path / "old") / "run.json"
     record.write_text(record.read_text().replace('"blobs.npz"', json.dumps(str(blobs))))
-    (section,), _ = report.collect([tmp_path])
-    assert [len(group.runs) for group in section.groups] == [2]
+    ((_, groups),), _ = report.collect([tmp_path])
+    assert [len(group.runs) for group in groups] == [2]
     chosen = {"cohort", "data.name", "data.path", "epochs", "k", "model.name"}
-    assert page._chosen(section.groups).keys() == chosen
+    assert {override.partition("=")[0] for override in page._chosen(groups)} == chosen
     released = "command mechanism epsilon seeds shortcut accuracy accuracy_low accuracy_high"
     released += " epsilon_total report_bytes seconds_per_round"
     assert list(written()[1][0])[:11] == released.split()
-    assert "trust" not in columns.table(section.groups).header
+    assert "trust" not in columns.table(groups).header

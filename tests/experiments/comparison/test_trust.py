@@ -1,18 +1,21 @@
 import re
+from types import SimpleNamespace
 
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from fedsim.experiments.comparison import columns, report
+from fedsim.experiments.comparison import columns, palette, plots, report
 from fedsim.experiments.comparison.charts import charts
-from fedsim.experiments.comparison.scales import x_scale
+from fedsim.experiments.comparison.plots import draw
 from fedsim.experiments.comparison.tables import bound
+from fedsim.mechanisms.registry import MECHANISMS
+from fedsim.privacy.trust import TRUSTS
 
 
 def groups_of(folder):
-    (section,), _ = report.collect([folder])
-    return section.groups
+    ((_, groups),), _ = report.collect([folder])
+    return groups
 
 
 def values(lines):
@@ -33,8 +36,35 @@ def test_the_first_plot_has_a_line_for_each_trust_model(trusting, make_run, tmp_
         "clip_only, no noise": [],
     }
     assert first.lines[-1].level.value == 1
-    assert list(x_scale(first).ticks.values()) == ["1", "8"]
+    assert [tick.get_text() for tick in draw(first).axes[0].get_xticklabels()] == ["1", "8"]
     assert list(curves.panels) == ["total ε = 1", "total ε = 8"]
+
+
+def test_a_new_trust_model_mechanism_and_key_need_no_edit(trusting, tmp_path, monkeypatch):
+    monkeypatch.setitem(TRUSTS, "notary", SimpleNamespace(trusted="two notaries"))
+    monkeypatch.setitem(MECHANISMS, "novel", MECHANISMS["gaussian"])
+    summed = {"mechanism": "clip_only", "epsilon_per_report": None}
+    for total in (1, 4):
+        trusting("local", total, mechanism="novel")
+        trusting("local", total, mechanism="novel", update={"_target_": "my.hook"}, epochs="auto")
+        trusting("central", total)
+        trusting("notary", total, result=summed)
+        trusting("notary", total, tint="auto", result=summed | {"tint": "pink"})
+    first = charts(groups_of(tmp_path))[0]
+    assert {series.label: len(series.points) for series in first.lines} == {
+        "local: novel": 2,
+        "local: novel, epochs=auto, update._target_=my.hook": 2,
+        "central": 2,
+        "notary": 2,
+        "notary, tint=pink": 2,
+    }
+    assert len({style["color"] for style in palette.styles(first).values()}) == 5
+    monkeypatch.setattr(plots, "save", lambda *_: None)
+    monkeypatch.setattr(plots, "panel_image", lambda *_: "")
+    report.write(*report.collect([tmp_path]), tmp_path)
+    assert "users trust two notaries" in (tmp_path / "index.html").read_text()
+    monkeypatch.delitem(TRUSTS, "notary")
+    assert "trust=notary: upgrade fedsim" in report.summary([tmp_path])
 
 
 def test_one_budget_leads_with_curves_unless_trust_differs(trusting, tmp_path):
@@ -90,7 +120,7 @@ def test_the_mechanism_that_a_trusted_server_ignores_makes_no_group(trusting, tm
 def test_a_server_without_noise_is_a_control(trusting, tmp_path):
     result = {"epsilon_total": None, "delta_total": None, "noise_multiplier": 0}
     trusting("central", 1, total_epsilon=None, noise_multiplier=0, result=result)
-    assert not groups_of(tmp_path)[0].private
+    assert groups_of(tmp_path)[0].trust is None
 
 
 def test_what_epsilon_does_not_cover_stays_out(trusting, tmp_path):

@@ -1,6 +1,6 @@
 import csv
 import json
-from dataclasses import replace
+from dataclasses import astuple, replace
 
 import pytest
 from filelock import FileLock
@@ -15,7 +15,7 @@ from fedsim.experiments.comparison import plots
 from fedsim.experiments.launching.composing import quoted
 from fedsim.experiments.reproduction import plan, schedule
 from fedsim.experiments.reproduction.plan import PARTS, PRESETS, Point, Preset, points
-from fedsim.experiments.reproduction.progress import Gap, Progress
+from fedsim.experiments.reproduction.progress import Progress
 from fedsim.mechanisms.registry import MECHANISMS
 
 TINY = Preset(
@@ -194,7 +194,7 @@ def test_stored_gaps_are_read_and_others_refused(tmp_path, pytestconfig):
     path = tmp_path / "gaps.json"
     path.write_bytes((pytestconfig.rootpath / "tests/samples/gaps_v1.json").read_bytes())
     point = Point("time_dim", {"mechanism": "projunit", "dim": 10**7})
-    assert Progress(tmp_path).outcome(point) == Gap("cut off", "predicted to take 2 h")
+    assert astuple(Progress(tmp_path).outcome(point))[1:] == ("cut off", "predicted to take 2 h")
     for content, message in (("{", "Delete it"), ('{"format": 2}', "Upgrade")):
         path.write_text(content)
         with pytest.raises(InputError, match=message):

@@ -1,4 +1,7 @@
-"""A run's settings in the one form that runs of any release share, if they did the same."""
+"""A run's settings in the one form that runs of any release share, if they did the same.
+
+Every key counts, so a new one needs no mention here. Only the exceptions are named.
+"""
 
 from collections import defaultdict
 from collections.abc import Sequence
@@ -9,11 +12,7 @@ from typing import Any
 from fedsim.experiments.comparison.runs import Run, flatten
 from fedsim.experiments.settings import BUILT_IN, SCHEMAS
 
-NOISE = ("epsilon", "total_epsilon", "noise_multiplier")  # the three ways to set it
-_GUARANTEE = ("trust", "adjacency", "delta", "epsilon", "total_epsilon")
-_PROMISED = {"trust": "local", "adjacency": "replace"}  # by a result that does not say
-FOR_SOME = {*_GUARANTEE, "k"}  # absent where they had no effect
-
+GUARANTEE = ("trust", "adjacency", "epsilon", "total_epsilon", "delta")  # absent for a control
 # The seed, and what says how or where a run was made but cannot change its outcome.
 # The engine and the number of nodes do count: they change the time of a round.
 _IGNORED = {
@@ -32,10 +31,10 @@ _OBJECTS = {
 @cache
 def defaults(command: str) -> dict[str, Any]:
     """These are also what runs did before a key existed."""
-    implied: dict[str, Any] = {"shortcut": False, **_PROMISED}
+    training = dict(flatten(asdict(SCHEMAS["train"]()))) | {"task.name": "classification"}
     if command == "train":
-        implied |= {"task.name": "classification", "data.reading": 1}
-    return dict(flatten(asdict(SCHEMAS[command]()))) | implied
+        return training
+    return {key: training[key] for key in GUARANTEE} | dict(flatten(asdict(SCHEMAS[command]())))
 
 
 def effective_settings(runs: Sequence[Run]) -> list[dict[str, Any]]:
@@ -47,9 +46,9 @@ def effective_settings(runs: Sequence[Run]) -> list[dict[str, Any]]:
     for name, key in _OBJECTS.items():
         digests: dict[str, list[tuple[str, dict[str, Any]]]] = defaultdict(list)
         for run, settings in zip(runs, found, strict=True):
-            if name in run.given:
+            if name in run.digests:
                 word = settings.get(key) if name == "model" else None
-                digests[word or "own"].append((run.given[name], settings))
+                digests[word or "own"].append((str(run.digests[name]), settings))
         for word, holders in digests.items():
             distinct = list(dict.fromkeys(digest for digest, _ in holders))
             for digest, settings in holders:
@@ -59,21 +58,18 @@ def effective_settings(runs: Sequence[Run]) -> list[dict[str, Any]]:
 
 def _effective(run: Run) -> dict[str, Any]:
     result, unused = run.result, set(_IGNORED)
-    settings = defaults(run.command) | run.settings
-    settings |= {key: result.get(key, usual) for key, usual in _PROMISED.items()}
-    settings["mechanism"] = result["mechanism"]
-    settings["shortcut"] = bool(result.get("shortcut"))
+    settings = defaults(run.command) | run.settings | {"shortcut": bool(result.get("shortcut"))}
+    # Where a result names a choice, that is what ran, whatever was asked for.
+    settings |= {k: result[k] for k in (*settings, "mechanism") if isinstance(result.get(k), str)}
     if own := settings.get("model.own"):
         settings["model.name"] = f"own {own}"
     if settings.get("mechanism._target_") == BUILT_IN:
         unused.add("mechanism._target_")
-    if not (settings.get("data.validation") or settings.get("data.name") in ("table", "images")):
-        unused.add("data.reading")
     if result.get("k") is None:
         unused.add("k")
     if result.get("epsilon_per_report") is None:
         noised = result.get("epsilon_total") is not None or result.get("noise_multiplier")
-        unused |= {"epsilon"} if noised else set(_GUARANTEE)
+        unused |= {"epsilon"} if noised else set(GUARANTEE)
     elif settings.get("total_epsilon") is not None:
         unused.add("epsilon")
     elif settings.get("epsilon") is None:

@@ -1,9 +1,8 @@
 """Picks the fastest path that can vouch for a model, from made-up examples alone."""
 
-import contextlib
 import logging
 import warnings
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 
 import numpy as np
 import torch
@@ -16,8 +15,10 @@ from fedsim.clients.gradients.proof import proven
 from fedsim.clients.gradients.together import PerLayer, SideBySide
 from fedsim.clients.gradients.vectorised import Vectorised
 from fedsim.clients.local import LocalTraining
+from fedsim.errors import InputError
 from fedsim.models.checks import dimension, trainable
-from fedsim.models.state import foreign_randomness
+from fedsim.models.state import State, foreign_randomness, seeded
+from fedsim.models.weights import shaken
 from fedsim.randomness import PrivateRandomness
 from fedsim.tasks import Task
 
@@ -35,13 +36,25 @@ def choose(
     model: nn.Module, task: Task, made_up: Examples, local: LocalTraining, *, single: bool
 ) -> Path:
     """`single` says that each user takes one step on one example. No timing has a say."""
-    loop, draws = Loop(model, task), foreign_randomness()
+    path = _fastest(model, task, made_up, local, single)
+    # A replay runs none of the model's own code, so only the task could remember anything there.
+    with State(task, *[model] * (not path.parallel), complete=True) as state:
+        if state.iterator is not None:
+            raise InputError(
+                f"The model or the loss holds an iterator ({state.iterator!r}), whose place would "
+                "pass from one user to the next. Keep a list or a number instead."
+            )
+    return path
+
+
+def _fastest(
+    model: nn.Module, task: Task, made_up: Examples, local: LocalTraining, single: bool
+) -> Path:
+    loop = Loop(model, task)
     size = _first_pass(model, loop, _users(made_up, [1], LocalTraining()))
     loop.most = max(1, min(PASS_EXAMPLES, _PASS_BYTES // size))
-    if loop.remembered:
-        return _slower(loop, f"changes {loop.remembered!r} as it runs (undone after each user)")
-    if draws != foreign_randomness():
-        return _slower(loop, "draws from Python's or NumPy's generator")
+    if reason := _stateful(model, made_up[np.arange(1)][0]):
+        return _slower(loop, reason)
     if _hooked(model, "backward") or any(weight._backward_hooks for weight in model.parameters()):
         return _slower(loop, "has a hook on a gradient")
     if size > _LARGE_BYTES:
@@ -50,7 +63,7 @@ def choose(
     def agrees(path: Path, counts: list[int], steps: int = 1) -> Path:
         users = _users(made_up, counts, LocalTraining(steps, lr=_TRIAL_LR))
         for seed in (1, 2):  # rounding may once put a unit on the other side of a ReLU's kink
-            with _shaken(model, seed):
+            with shaken(trainable(model).values(), seed):
                 if (name := _differing(path, loop, users, model)) is None:
                     return path
         raise UnprovenError(f"gets another gradient for {name!r} in a group than by plain autograd")
@@ -58,7 +71,7 @@ def choose(
     def replayed() -> Path:
         if _hooked(model, "forward"):
             raise UnprovenError("has a forward hook")
-        with _shaken(model, 0):
+        with shaken(trainable(model).values(), 0):
             replay = proven(model, made_up[np.arange(MADE_UP)][0])
         if not single:
             steps = min(2, local.step_count(2**40))
@@ -85,6 +98,17 @@ def _attempt(make: Callable[[], Path]) -> tuple[Path | None, str]:
         log.debug("A gradient path failed on made-up examples.", exc_info=True)
         cause = str(error).partition("\n")[0].partition(". ")[0].rstrip(".")
         return None, f"cannot run for many users at once ({cause})"
+
+
+def _stateful(model: nn.Module, example: Tensor) -> str | None:
+    """Why no trace can stand for the model, if it is seen to keep or to draw something."""
+    with State(model) as state, seeded(0, example.device):
+        draws = foreign_randomness(), [stream.place() for stream in state.streams]
+        model(example)
+        if draws != (foreign_randomness(), [stream.place() for stream in state.streams]):
+            return "draws from a generator other than torch's global one"
+        name = state.restore()
+    return name and f"changes {name!r} as it runs (undone after each user)"
 
 
 def _slower(path: Path, reason: str) -> Path:
@@ -132,20 +156,6 @@ def _hooked(model: nn.Module, direction: str) -> bool:
     names = (f"_{direction}_hooks", f"_{direction}_pre_hooks")
     everywhere = any(getattr(nn.modules.module, f"_global{name}") for name in names)
     return everywhere or any(getattr(layer, name) for layer in model.modules() for name in names)
-
-
-@contextlib.contextmanager
-def _shaken(model: nn.Module, seed: int) -> Iterator[None]:
-    """Move the weights a little for a while: those that start at zero would hide a fault."""
-    weights = [weight.data for weight in trainable(model).values()]
-    start, generator = [weight.clone() for weight in weights], torch.Generator().manual_seed(seed)
-    try:
-        for weight in weights:
-            weight += (torch.rand(weight.shape, generator=generator).to(weight.device) - 0.5) / 50
-        yield
-    finally:
-        for weight, first in zip(weights, start, strict=True):
-            weight.copy_(first)
 
 
 def _differing(path: Path, loop: Loop, users: Group, model: nn.Module) -> str | None:

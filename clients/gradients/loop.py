@@ -17,37 +17,35 @@ PASS_EXAMPLES = 1024
 
 
 class Loop(Path):
-    """Every user meets the model as the first did: weights and attributes are put back."""
+    """Every user meets the model as the first did: all that it changed is put back."""
 
     name = "loop"
 
     def __init__(self, model: nn.Module, task: Task) -> None:
         self.most = PASS_EXAMPLES  # in one pass
-        self.remembered: str | None = None  # an attribute that the model was seen to change
         self._model, self._task = model, task
         self._weights = list(trainable(model).values())
 
     @contextlib.contextmanager
     def ready(self) -> Iterator[None]:
-        self._state = State(self._model)
         self._start = [weight.detach().clone() for weight in self._weights]
         try:
-            yield
+            with State(self._model, self._task, complete=True) as self._state:
+                yield
         finally:
-            del self._state, self._start
+            del self._start
 
     def split(self, users: Group) -> list[ndarray]:
         return one_each(users)
 
     def __call__(self, users: Group, out: Tensor) -> None:
         for user, seed in enumerate(users.seeds()):
-            try:
-                with seeded(seed, out.device):
+            with seeded(seed, out.device):
+                try:
+                    self._state.reseed(seed)
                     self._train(users, user, seed, out[user].zero_())
-            finally:
-                self.remembered = self._state.restore() or self.remembered
-                for weight, first in zip(self._weights, self._start, strict=True):
-                    weight.data.copy_(first)
+                finally:
+                    self._state.restore()
 
     def _train(self, users: Group, user: int, seed: int, update: Tensor) -> None:
         local, weights = users.local, self._weights

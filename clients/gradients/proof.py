@@ -16,14 +16,10 @@ def proven(model: nn.Module, examples: Tensor) -> Replay:
     A replay keeps examples apart whatever the model does. What is shown here is that the model does
     so too, so that the two are the same function.
     """
-    state = State(model)
 
     def traced(rows: list[int]) -> tuple[Trace, Tensor]:
-        try:
-            with seeded(0, examples.device):
-                return record(model, examples[rows])
-        finally:
-            state.restore()
+        with State(model), seeded(0, examples.device):
+            return record(model, examples[rows])
 
     (one, _), (many, scores) = traced([0]), traced([0, 1, 2])
     if list(map(id, one.outside.values())) != list(map(id, many.outside.values())):

@@ -13,6 +13,7 @@ from fedsim.clients.gradients.base import Group, Path, runs
 from fedsim.clients.gradients.lanes import Lanes, Noise, Per, Total, Value
 from fedsim.clients.gradients.replay import Replay
 from fedsim.models.checks import trainable
+from fedsim.models.state import State, seeded
 from fedsim.tasks import TASKS, Task
 from fedsim.tasks.own import OwnTask
 
@@ -65,9 +66,22 @@ class _Together(Path):
         return [part.view(len(rows), *weight.shape) for part, weight in parts]
 
     def _losses(self, scores: Tensor, y: Tensor) -> Tensor:
-        if type(self._task) in (*TASKS.values(), OwnTask):
-            return self._task.loss(scores, y)
-        return torch.vmap(self._task.loss)(scores[:, None], y[:, None])[:, 0]
+        """A user's own code sees one example at a time, and remembers none."""
+        task = self._task
+        if type(task) in TASKS.values() or (type(task) is OwnTask and task._loss is None):
+            return task.loss(scores, y)
+        with seeded(None, y.device), State(task, complete=True) as state:
+            if len(y) > 1:
+                try:
+                    return torch.vmap(task.loss)(scores[:, None], y[:, None])[:, 0]
+                except RuntimeError:  # it branches on values; a real fault comes again below
+                    if not isinstance(task, OwnTask):
+                        raise
+            losses = []
+            for row in range(len(y)):
+                state.restore()
+                losses.append(task.loss(scores[row : row + 1], y[row : row + 1]))
+            return torch.cat(losses)
 
     def _generators(self, users: Group, device: torch.device) -> list[torch.Generator]:
         seeds = users.seeds() if self._replay.random else []

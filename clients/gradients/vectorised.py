@@ -30,9 +30,7 @@ class Vectorised(Path):
             return self._task.loss(scores, label[None])[0]
 
         x, y = users.examples[users.firsts()]
-        state = State(self._model)
-        try:
+        # Even `functional_call` itself leaves its own tensors in a reused layer.
+        with State(self._model, self._task, complete=True):
             gradients = torch.func.vmap(torch.func.grad(loss), in_dims=(None, 0, 0))(weights, x, y)
-        finally:  # `functional_call` itself leaves its own tensors in a reused layer
-            state.restore()
         torch.cat([gradients[name].reshape(len(x), -1) for name in weights], dim=1, out=out)

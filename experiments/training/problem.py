@@ -23,7 +23,8 @@ from fedsim.experiments.settings import TrainConfig
 from fedsim.experiments.training.given import Given
 from fedsim.experiments.training.objective import build_task, targets_of
 from fedsim.models import catalogue, hf, inputs, weights
-from fedsim.models.checks import check_model
+from fedsim.models.checks import check_model, probe
+from fedsim.models.reach import check_copy
 from fedsim.randomness import derive_int
 from fedsim.tasks import Task
 
@@ -78,6 +79,10 @@ def build_model(
 
     def check(model: nn.Module) -> None:
         check_model(model, dataset.x_test, dataset.y_test, task)
+        if given.model is not None or node.get("_target_"):
+            copy = weights.twin(model) if given.model is None else model
+            original = model if given.model is None else given.model
+            check_copy(copy, original, probe(dataset.x_test, task, 2))
 
     return create_model(node, dataset.schema, given, seed, check)
 

@@ -1,20 +1,20 @@
 """Whether a model can be trained privately. Probes use made-up inputs, never users' data."""
 
+import re
+
 import torch
 from numpy import ndarray
 from torch import Tensor, nn
 
 from fedsim.data.rows import Rows
 from fedsim.errors import InputError
+from fedsim.models.reach import check_gradients
 from fedsim.models.state import State, foreign_randomness, seeded
+from fedsim.models.weights import trainable as trainable
 from fedsim.tasks import TASKS, Task
 
 _BatchNorm = nn.modules.batchnorm._BatchNorm
-
-
-def trainable(model: nn.Module) -> dict[str, nn.Parameter]:
-    """The parameters that make up an update, in its order. Shared ones appear once."""
-    return {name: value for name, value in model.named_parameters() if value.requires_grad}
+_FLOAT = "fedsim trains in float32: call model.float() first"
 
 
 def dimension(model: nn.Module) -> int:
@@ -34,40 +34,42 @@ def probe(x: Rows, task: Task, count: int) -> Tensor:
 
 
 def check_model(model: object, x: Rows, y: ndarray, task: Task) -> tuple[int, ...]:
-    """Refuse a model that does not fit the data, or that carries one user's data to another.
+    """Refuse a model that does not fit the data, carries one user's data on, or cannot learn.
 
     Of `x` and `y`, only the types and a row's shape are used. Returns the shape of one example's
     scores, and leaves the model in training mode, but for batch norm that was in eval mode.
     """
     if not isinstance(model, nn.Module):
         raise InputError(f"The model must be a torch.nn.Module, not {type(model).__name__}.")
+    _check_types(model)
     _start_training(model)
-    device = next((value.device for value in model.parameters()), torch.device("cpu"))
+    device = next(model.parameters()).device
     examples = probe(x, task, 4).to(device)
     if any(nn.parameter.is_lazy(value) for value in model.parameters()):
         with seeded(None, device):
             _scores(model, examples[:2], task, y)
-    before, state, draws = _marks(model), State(model), foreign_randomness()
-    answers = []
+    if lazy := [name for name, value in model.named_parameters() if nn.parameter.is_lazy(value)]:
+        raise InputError(
+            f"The model never calls the lazy layer of {lazy[0]!r}, so that has no size. Remove "
+            "it, or call it from a method of the model."
+        )
+    before, draws, answers = _marks(model), foreign_randomness(), []
     for inputs in (examples[:1], examples[1:], examples[:1]):
-        try:
-            with seeded(0, device):
-                answers.append(_scores(model, inputs.clone(), task, y))
+        with State(model) as state, seeded(0, device):
+            answers.append(_scores(model, inputs.clone(), task, y))
             after = _marks(model) if len(answers) > 1 else before
-        finally:
-            state.restore()
         if changed := [name for name in after if after[name] != before.get(name)]:
             raise InputError(
                 f"The model changes {changed[0]!r} as it runs, which would leak between users. Use "
                 "layers without running state (GroupNorm, LayerNorm, Embedding without max_norm)."
             )
-    repeatable = not state.has_generator and draws == foreign_randomness()
+    repeatable = not state.streams and draws == foreign_randomness()
     if repeatable and not torch.allclose(answers[0], answers[2], 1e-4, 1e-6, equal_nan=True):
         raise InputError(
             "The model's answer to an example depends on earlier calls, which would leak between "
             "users. Remove the running value that it keeps in a global or a class attribute."
         )
-    _check_types(model)
+    check_gradients(model, task, examples[:2], task.made_up(y, 2).to(device))
     return tuple(answers[1].shape[1:])
 
 
@@ -86,14 +88,14 @@ def _start_training(model: nn.Module) -> None:
 
 
 def _check_types(model: nn.Module) -> None:
-    for name, value in model.state_dict().items():
-        if not isinstance(value, Tensor) or value.dtype == torch.bfloat16:
+    for name, value in model.state_dict(keep_vars=True).items():
+        if not isinstance(value, Tensor):
             raise InputError(f"Flower cannot send the model's {name!r}. Make it a float32 tensor.")
-    if not dimension(model):
+        # Flower cannot send bfloat16, so not even a frozen weight may have that type.
+        if value.dtype == torch.bfloat16 or (value.requires_grad and value.dtype != torch.float32):
+            raise InputError(f"The model's {name!r} is {value.dtype}. {_FLOAT}.")
+    if not trainable(model):
         raise InputError("The model has nothing to train. Set requires_grad on some parameter.")
-    for name, parameter in trainable(model).items():
-        if parameter.dtype != torch.float32:
-            raise InputError(f"Parameter {name!r} is {parameter.dtype}. Call model.float().")
 
 
 def _marks(model: nn.Module) -> dict[str, tuple[int, int]]:
@@ -124,6 +126,11 @@ def _scores(model: nn.Module, inputs: Tensor, task: Task, y: ndarray) -> Tensor:
                 f"The table's columns became {inputs.shape[-1]:,} inputs: make it take that many, "
                 "as a first layer of nn.LazyLinear does"
             )
+        values = (*model.parameters(), *model.buffers())
+        if {value.dtype for value in values} & {torch.float16, torch.float64} and re.search(
+            "Double|Half|double|dtype", str(error)
+        ):
+            cure = _FLOAT
         raise InputError(
             f"The model fails on {described}: {type(error).__name__}: {error}. "
             f"{cure}, or use a built-in model."

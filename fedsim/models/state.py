@@ -1,129 +1,172 @@
-"""What a model remembers from one call to the next, other than its parameters."""
+"""What a model remembers from one call to the next, and how to make it forget."""
 
+import array
 import contextlib
+import dis
 import functools
+import io
 import operator
 import random
 import sys
 import threading
 import types
 from collections import deque
-from collections.abc import Iterator
-from typing import Any
+from collections.abc import Iterable, Iterator
+from pathlib import Path
+from typing import Any, Self
 
 import numpy as np
 import torch
 from numpy import ndarray
 from torch import Tensor, nn
 
-_LARGEST = 2**20  # values of an array that is still copied
-_GENERATORS = (torch.Generator, np.random.Generator, np.random.RandomState, random.Random)
-_PLAIN = (str, bytes, int, float, type(None), type, types.ModuleType, nn.Parameter)
+from fedsim.data.schema import Schema
+from fedsim.models.snapshots import GENERATORS, Arrays, Attributes, Items, Snapshot, Stream, Values
+
+_PLAIN = (str, bytes, int, float, type(None), io.IOBase, Schema)
+# Their objects belong to the whole process, and other threads change them.
+_PROCESS_WIDE = {"asyncio", "concurrent", "logging", "multiprocessing", "threading", "weakref"}
 _GLOBAL_GENERATOR = threading.RLock()
 
 
 class State:
-    """A record of all that can be reached from a model's attributes, to put it back later.
+    """A record of all that can be reached from `owners`, to put it back later.
 
-    It follows containers, objects, and the variables that hooks close over. It does not see
-    globals, class attributes, parameters, or the content of large arrays.
+    It follows attributes, containers and the variables that functions close over. Unless it is
+    `complete`, it leaves out parameters and what the owners share with the rest of the program:
+    class attributes, the globals that their code names, and the global generators of Python and
+    NumPy. A library's classes and globals are never followed. Leaving a `with` block restores.
     """
 
-    def __init__(self, model: nn.Module) -> None:
-        self.has_generator = False
-        self._containers: list[tuple[str, Any, list[Any]]] = []
-        self._arrays: list[tuple[str, Any, Any]] = []
-        seen: set[int] = set()
-        waiting: list[tuple[str, Any]] = [("", model)]
+    def __init__(self, *owners: object, complete: bool = False) -> None:
+        self.iterator: str | None = None  # the name of one, whose place cannot be put back
+        self._complete, self._packages = complete, {_package(type(owner)) for owner in owners}
+        self._snapshots: list[tuple[str, Snapshot]] = []
+        seen: dict[int, Any] = {}
+        waiting: list[tuple[str, Any]] = [("", owner) for owner in owners]
+        if complete:
+            self._snapshots += [("", Stream(random)), ("", Stream(np.random))]
         while waiting:
             name, value = waiting.pop()
             if not isinstance(value, _PLAIN) and id(value) not in seen:
-                seen.add(id(value))
-                waiting += self._record(name, value)
+                seen[id(value)] = value
+                for snapshot in self._record(name, value):
+                    self._snapshots.append((name, snapshot))
+                    waiting += [(_named(name, key), item) for key, item in snapshot.items()]
+                waiting += [(name, part) for part in self._parts(value)]
+        self.streams = [each for _, each in self._snapshots if isinstance(each, Stream)]
 
-    def _record(self, name: str, value: Any) -> list[tuple[str, Any]]:
-        """Note `value`, and return what it leads to."""
-        if isinstance(value, _GENERATORS):
-            self.has_generator = True
-        elif isinstance(value, Tensor):
-            if value.numel() <= _LARGEST and value.layout == torch.strided:
-                self._arrays.append((name, value.detach(), value.detach().clone()))
-        elif isinstance(value, ndarray):
-            if value.size <= _LARGEST and value.flags.writeable:
-                self._arrays.append((name, value, value.copy()))
-        elif isinstance(value, dict):
-            self._containers.append((name, value, _content(value)))
-            return [(_named(name, key), item) for key, item in value.items()]
-        elif isinstance(value, list | set | deque | types.CellType):
-            self._containers.append((name, value, content := _content(value)))
-            return [(name, item) for item in content]
-        else:
-            return [(name, item) for item in _parts(value)]
-        return []
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self.restore()
+        for _name, snapshot in self._snapshots:
+            snapshot.release()
+        self._snapshots.clear()
 
     def restore(self) -> str | None:
         """Undo every change since the record, and name one of them."""
         changed = None
-        for name, container, content in self._containers:
-            now = _content(container)
-            if len(now) != len(content) or not all(map(operator.is_, now, content)):
-                changed = _difference(name, container, content)
-                _refill(container, content)
-        for name, array, copy in self._arrays:
-            if array.shape == copy.shape and not ((array == copy) | (copy != copy)).all():
-                changed, array[...] = name, copy
+        for name, snapshot in self._snapshots:
+            if (key := snapshot.restore()) is not None:
+                changed = _named(name, key) or "an attribute"
         return changed
 
+    def reseed(self, seed: int) -> None:
+        """Make the generators draw from `seed` alone, until the next `restore`."""
+        for index, stream in enumerate(self.streams):
+            stream.seed(np.random.SeedSequence([seed, index]))
 
-def _parts(value: Any) -> list[Any]:
-    if isinstance(value, tuple):
-        return list(value)
-    if isinstance(value, types.FunctionType):
-        return [*(value.__closure__ or ()), *(value.__defaults__ or ())]
-    if isinstance(value, types.MethodType):
-        return [value.__self__]
-    if isinstance(value, functools.partial):
-        return [value.func, value.args, value.keywords]
-    # Loggers, locks and files are shared with the rest of the process.
-    standard = str(type(value).__module__).partition(".")[0] in sys.stdlib_module_names
-    if standard and not isinstance(value, types.SimpleNamespace):
-        return []
-    return [vars(value)] if hasattr(value, "__dict__") else []
+    def _record(self, name: str, value: Any) -> Iterator[Snapshot]:
+        """Of what `value` itself holds."""
+        if isinstance(value, GENERATORS):
+            yield Stream(value)
+        elif isinstance(value, Tensor):
+            if self._complete or not isinstance(value, nn.Parameter):
+                yield Values(value)
+                yield Attributes(value, ("requires_grad", "grad") if value.is_leaf else ())
+        elif isinstance(value, ndarray | bytearray | array.array):
+            yield Arrays(value) if isinstance(value, ndarray) else Items(value, operator.eq)
+        elif isinstance(value, dict | list | set | deque):
+            yield Items(value)
+        elif isinstance(value, types.CellType):
+            yield Attributes(value, ("cell_contents",))
+        elif isinstance(value, type | types.ModuleType):
+            if self._follows(value):
+                yield Attributes(value)
+        elif isinstance(value, types.FunctionType):
+            if self._follows(value):
+                yield Attributes(_Globals(value), _global_names(value.__code__))
+        elif slots := _slots(type(value)):
+            yield Attributes(value, slots)
+        elif isinstance(value, Iterator) and not hasattr(value, "__dict__"):
+            self.iterator = name
+
+    def _parts(self, value: Any) -> Iterable[Any]:
+        """What `value` leads to, and cannot exchange."""
+        if isinstance(value, type):
+            return value.__bases__ if self._follows(value) else ()
+        if isinstance(value, types.ModuleType) or _package(type(value)) in _PROCESS_WIDE:
+            return ()
+        parts = [type(value), getattr(value, "__dict__", None)]
+        if isinstance(value, tuple | frozenset):
+            parts += value
+        elif isinstance(value, types.FunctionType):
+            parts += [value.__closure__, value.__defaults__, value.__kwdefaults__]
+        elif isinstance(value, types.MethodType | types.BuiltinMethodType):
+            parts += [value.__self__, getattr(value, "__func__", None)]
+        elif isinstance(value, staticmethod | classmethod | property):
+            parts += [value.fget if isinstance(value, property) else value.__func__]
+        elif isinstance(value, functools.partial):
+            parts += [value.func, value.args, value.keywords]
+        return parts
+
+    def _follows(self, code: Any) -> bool:
+        """Whether a class, a function or a module is the user's own, and no library's."""
+        package = _package(code)
+        if not self._complete or package in ("fedsim", "torch", *sys.stdlib_module_names):
+            return False
+        return package in self._packages or not _installed(package)
 
 
-def _content(container: Any) -> list[Any]:
-    if isinstance(container, dict):
-        return [*container, *container.values()] if container else []
-    if isinstance(container, types.CellType):
-        return [] if container == types.CellType() else [container.cell_contents]
-    return list(container)
+class _Globals:
+    """A function's globals, as attributes."""
+
+    def __init__(self, function: types.FunctionType) -> None:
+        self.__dict__ = function.__globals__
 
 
-def _as_dict(content: list[Any]) -> dict[Any, Any]:
-    return dict(zip(content, content[len(content) // 2 :], strict=False))
+def _package(code: Any) -> str:
+    module = code.__name__ if isinstance(code, types.ModuleType) else code.__module__
+    return str(module).partition(".")[0]
 
 
-def _refill(container: Any, content: list[Any]) -> None:
-    if isinstance(container, types.CellType):
-        container.cell_contents = content[0] if content else None
-        return
-    container.clear()
-    if isinstance(container, dict):
-        container.update(_as_dict(content))
-    else:
-        (container.update if isinstance(container, set) else container.extend)(content)
+@functools.cache
+def _installed(package: str) -> bool:
+    file = getattr(sys.modules.get(package), "__file__", None) or ""
+    return bool({"site-packages", "dist-packages"} & {*Path(file).parts})
+
+
+@functools.lru_cache(1024)
+def _global_names(code: types.CodeType) -> tuple[str, ...]:
+    """A constructor has run already, and may name a whole data set."""
+    names = [step.argval for step in dis.get_instructions(code) if step.opname.endswith("_GLOBAL")]
+    for inner in code.co_consts:
+        names += _global_names(inner) if isinstance(inner, types.CodeType) else ()
+    return () if code.co_name == "__init__" else tuple(dict.fromkeys(names))
+
+
+def _slots(kind: type) -> tuple[str, ...]:
+    members = (vars(base).items() for base in kind.__mro__ if "__slots__" in vars(base))
+    slot = types.MemberDescriptorType
+    return tuple(name for items in members for name, value in items if isinstance(value, slot))
 
 
 def _named(parent: str, key: Any) -> str:
-    if not isinstance(key, str) or key in ("_modules", "_buffers", "_parameters"):
+    if not isinstance(key, str) or key in ("", "_modules", "_buffers", "_parameters"):
         return parent
-    return f"{parent}.{key}".lstrip(".")
-
-
-def _difference(name: str, container: Any, content: list[Any]) -> str:
-    before, now = (_as_dict(content), container) if isinstance(container, dict) else ({}, {})
-    key = next((key for key in now if key not in before or before[key] is not now[key]), None)
-    return _named(name, key) or "an attribute"
+    return parent if key == "cell_contents" else f"{parent}.{key}".lstrip(".")
 
 
 def foreign_randomness() -> tuple[Any, ...]:

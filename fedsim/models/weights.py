@@ -1,10 +1,11 @@
 """A model's values: those that stay fixed, copies that share them, and safetensors files."""
 
+import contextlib
 import copy
 import hashlib
 import os
 import re
-from collections.abc import Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from pathlib import Path
 
 import torch
@@ -14,6 +15,25 @@ from torch import Tensor, nn
 
 from fedsim.errors import InputError
 from fedsim.files import atomic
+
+
+def trainable(model: nn.Module) -> dict[str, nn.Parameter]:
+    """The parameters that make up an update, in its order. Shared ones appear once."""
+    return {name: value for name, value in model.named_parameters() if value.requires_grad}
+
+
+@contextlib.contextmanager
+def shaken(weights: Iterable[Tensor], seed: int, reach: float = 0.01) -> Iterator[None]:
+    """Move each value by up to `reach` for a while: weights that start at zero hide faults."""
+    start = [(weight.data, weight.data.clone()) for weight in weights]
+    generator = torch.Generator().manual_seed(seed)
+    try:
+        for data, _ in start:
+            data += 2 * reach * (torch.rand(data.shape, generator=generator).to(data) - 0.5)
+        yield
+    finally:
+        for data, first in start:
+            data.copy_(first)
 
 
 def fixed(model: nn.Module) -> dict[str, Tensor]:
@@ -27,7 +47,9 @@ def digest(tensors: Mapping[str, Tensor]) -> str:
     total = hashlib.sha256()
     for name, value in sorted(tensors.items()):
         total.update(repr((name, tuple(value.shape), value.dtype)).encode())
-        total.update(value.detach().cpu().contiguous().view(-1).view(torch.uint8).numpy().data)
+        # NumPy sees copies alone: torch cannot watch memory that it has lent (see `Values`).
+        for part in value.detach().reshape(-1).split(2**18):
+            total.update(part.to("cpu", copy=True).contiguous().view(torch.uint8).numpy().data)
     return total.hexdigest() if tensors else ""
 
 

@@ -30,7 +30,6 @@ def main(argv: list[str]) -> int:
     print(report.text(sections, omissions))
     if not sections:
         raise InputError("No run has finished, so there is nothing to compare. See the list above.")
-    with report.writing_to(arguments.out):
-        report.write(sections, omissions, arguments.out)
+    report.write(sections, omissions, arguments.out)
     print(f"\nWrote {arguments.out / 'index.html'}, with comparison.csv and the plots beside it.")
     return 0

@@ -7,12 +7,13 @@ from pathlib import Path
 
 from filelock import AcquireReturnProxy, FileLock, Timeout
 
-from fedsim.errors import InputError, unknown
-from fedsim.experiments.comparison.report import writing_to
+from fedsim.checks import one_of, positive, whole
+from fedsim.errors import InputError
 from fedsim.experiments.reproduction import figures
 from fedsim.experiments.reproduction.plan import PARTS, PRESETS, Preset, points
 from fedsim.experiments.reproduction.progress import NOT_RUN, Progress
 from fedsim.experiments.reproduction.schedule import run_points
+from fedsim.files import writing
 
 _MAX_SEEDS = 1000
 
@@ -20,8 +21,13 @@ _MAX_SEEDS = 1000
 def main(argv: list[str], presets: Mapping[str, Preset] = PRESETS) -> int:
     """Returns 1 if a run failed. A refused or cut-off setting is a gap, and no failure."""
     arguments = _parser(presets).parse_args(argv)
-    preset = _adjusted(presets[arguments.preset], arguments.seeds, arguments.cutoff)
-    parts = _parts(arguments.only)
+    preset = presets[arguments.preset]
+    if arguments.seeds is not None:
+        preset = replace(preset, seeds=whole("--seeds", arguments.seeds, 1, _MAX_SEEDS))
+    if arguments.cutoff is not None:
+        preset = replace(preset, cutoff=positive("--cutoff", min(arguments.cutoff, 1e300)))
+    named = {one_of("part", name, PARTS) for name in ",".join(arguments.only or PARTS).split(",")}
+    parts = [part for part in PARTS if part in named]
     out = arguments.out or Path("reproduction") / preset.name
     planned = [point for part in parts for point in points(preset, part)]
     failures = 0
@@ -39,8 +45,7 @@ def main(argv: list[str], presets: Mapping[str, Preset] = PRESETS) -> int:
             f"{out} holds no runs of the {preset.name} preset to plot. Check --out, --preset and "
             "--only, or drop --plot-only."
         )
-    with writing_to(out):
-        outcomes = {part: figures.write(preset, part, progress) for part in parts}
+    outcomes = {part: figures.write(preset, part, progress) for part in parts}
     if "costs" in parts:
         print(f"\n{figures.cost_table(outcomes['costs']).text()}")
     print("", *(f"{part}: {figures.tally(found)}" for part, found in outcomes.items()), sep="\n")
@@ -67,29 +72,9 @@ def _parser(presets: Mapping[str, Preset]) -> argparse.ArgumentParser:
     return parser
 
 
-def _adjusted(preset: Preset, seeds: int | None, cutoff: float | None) -> Preset:
-    preset = replace(
-        preset,
-        seeds=preset.seeds if seeds is None else seeds,
-        cutoff=preset.cutoff if cutoff is None else cutoff,
-    )
-    if not 1 <= preset.seeds <= _MAX_SEEDS:
-        raise InputError(f"--seeds counts the seeds: give 1 to {_MAX_SEEDS}, not {seeds}.")
-    if not preset.cutoff > 0:
-        raise InputError(f"--cutoff is in seconds: give a positive number, not {cutoff:g}.")
-    return preset
-
-
-def _parts(only: list[str] | None) -> list[str]:
-    names = ",".join(only or PARTS).split(",")
-    for name in names:
-        if name not in PARTS:
-            raise unknown("part", name, PARTS)
-    return [part for part in PARTS if part in names]
-
-
 def _lock(out: Path) -> AcquireReturnProxy:
-    with writing_to(out):
+    with writing(out):
+        out.mkdir(parents=True, exist_ok=True)
         try:
             return FileLock(out / ".lock").acquire(timeout=0)
         except Timeout:

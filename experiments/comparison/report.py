@@ -1,35 +1,20 @@
 """What `fedsim compare` prints and writes. A sweep ends with the same tables."""
 
 from collections import Counter
-from collections.abc import Iterator
-from contextlib import contextmanager
 from dataclasses import replace
 from pathlib import Path
 
-from fedsim.errors import InputError
 from fedsim.experiments.comparison import columns, tables
 from fedsim.experiments.comparison.charts import Chart, charts
 from fedsim.experiments.comparison.groups import group_runs
 from fedsim.experiments.comparison.runs import Omission, find_runs
 from fedsim.experiments.comparison.sections import Sections, divide
-from fedsim.files import write_text
+from fedsim.files import write_text, writing
 
 
 def summary(folders: list[Path]) -> str:
     """The tables of the runs at or below `folders`, and the list of those left out."""
     return text(*collect(folders)) or "No runs were found."
-
-
-@contextmanager
-def writing_to(out: Path) -> Iterator[None]:
-    """Make the folder `out`, and name the cure if the block cannot write there."""
-    try:
-        out.mkdir(parents=True, exist_ok=True)
-        yield
-    except OSError as error:
-        raise InputError(
-            f"Cannot write to {out}: {error.strerror}. Name another folder with --out."
-        ) from error
 
 
 def collect(folders: list[Path]) -> tuple[Sections, list[Omission]]:
@@ -54,6 +39,8 @@ def write(sections: Sections, omissions: list[Omission], out: Path) -> None:
     # A sweep imports this module for `summary`, and should not wait for Matplotlib.
     from fedsim.experiments.comparison import page, plots
 
+    with writing(out):
+        out.mkdir(parents=True, exist_ok=True)
     groups = [group for _, part in sections for group in part]
     write_text(out / "comparison.csv", tables.as_csv(columns.records(groups)))
     names: Counter[str] = Counter()

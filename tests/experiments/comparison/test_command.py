@@ -6,6 +6,7 @@ import pytest
 from fedsim.errors import InputError
 from fedsim.experiments.commands.compare import main
 from fedsim.experiments.comparison.report import summary
+from fedsim.files import WriteError
 
 
 def test_writes_table_plots_and_a_page_that_keeps_text_as_text(make_run, tmp_path, capsys):
@@ -69,5 +70,5 @@ def test_refusals_name_the_cause(make_run, tmp_path, capsys):
     with pytest.raises(InputError, match="No run has finished"):
         main([str(tmp_path)])
     assert "the loss diverged" in capsys.readouterr().out
-    with pytest.raises(InputError, match="--out"):
+    with pytest.raises(WriteError, match="choose another folder"):
         main([str(tmp_path), "--out", str(make_run() / "run.json")])

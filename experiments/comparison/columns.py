@@ -47,6 +47,9 @@ def _score(name: str) -> Column:
 _BYTES = Column("report_bytes", "bytes", "{:,.0f}".format)
 _TOTAL = Column("epsilon_total", "total ε", bound)
 _CLAIM = Column("epsilon_claimed", "claimed ε", bound)
+_ROUNDS = [
+    Column(key, key.replace("_", " "), "{:g}".format) for key in ("rounds", "planned_rounds")
+]
 COSTS = (
     Column("mse", "error", score=True),
     Column("mse_expected", "predicted"),
@@ -78,6 +81,8 @@ def shown(groups: Sequence[Group]) -> list[Column]:
         columns.insert(1, _TOTAL)
     if _TOTAL in columns and any(group.most("delta_total") for group in groups):
         columns.insert(columns.index(_TOTAL) + 1, Column("delta_total", "δ", bound))
+    if any("complete" in group.settings for group in groups):
+        columns += _ROUNDS
     return [_CLAIM] * any(group.most(_CLAIM.key) for group in groups) + columns
 
 
@@ -86,7 +91,7 @@ def table(groups: Sequence[Group]) -> Table:
     columns = shown(groups)
     keys = [] if labels.default_trust(groups) else ["trust", "adjacency"]
     keys += ["epsilon"] * any(group.has("epsilon_per_report") for group in groups)
-    told = {*keys, "shortcut", *["total_epsilon"] * (_TOTAL in columns)}
+    told = {*keys, *labels.TOLD_BY_MARKS, *["total_epsilon"] * (_TOTAL in columns)}
     keys += [key for key in differing(groups) if key not in told]
 
     def row(group: Group) -> list[str]:
@@ -168,7 +173,8 @@ def _with_further(row: dict[str, Any], group: Group) -> dict[str, Any]:
     if group.command == "audit":
         row |= _CLAIM.numbers(group)
     if group.command == "train":
-        row["task"] = group.settings["task.name"]
+        row |= {"task": group.settings["task.name"], "default_seed": group.has("default_seed")}
+        row["complete"] = "complete" not in group.settings
         for name in (name for name in group.metrics if name != "accuracy"):
             own = _score(name).numbers(group)
             prefix = "metric_" * bool(own.keys() & row.keys())

@@ -19,13 +19,15 @@ _IGNORED = {
     "seed", "resume", "log", "data.root", "engine.address", "engine.timeout", "max_cost",
     "mechanism.name", "model.own",
 }  # fmt: skip
-# The setting that stands for each of the objects from Python.
+# The setting that stands for an object from Python, unless that has the object's name.
 _OBJECTS = {
     "model": "model.name",
     "data set": "data.path",
     "set of vectors": "input",
     "loss": "loss_function",
+    "task": "task_object",
 }
+INITIAL_WEIGHTS = "set of initial weights"  # which count as a seed does
 
 
 @cache
@@ -40,19 +42,20 @@ def defaults(command: str) -> dict[str, Any]:
 def effective_settings(runs: Sequence[Run]) -> list[dict[str, Any]]:
     """Each run's settings, without those that had no effect on it.
 
-    An object from Python is called `own`, or by its class, with a number if there are several.
+    An object from Python goes by its name or by `own`, with a number if there are several.
     """
     found = [_effective(run) for run in runs]
-    for name, key in _OBJECTS.items():
-        digests: dict[str, list[tuple[str, dict[str, Any]]]] = defaultdict(list)
-        for run, settings in zip(runs, found, strict=True):
-            if name in run.digests:
-                word = settings.get(key) if name == "model" else None
-                digests[word or "own"].append((str(run.digests[name]), settings))
-        for word, holders in digests.items():
-            distinct = list(dict.fromkeys(digest for digest, _ in holders))
-            for digest, settings in holders:
-                settings[key] = word + f" #{1 + distinct.index(digest)}" * (len(distinct) > 1)
+    namesakes: dict[tuple[str, str], list[tuple[str, dict[str, Any]]]] = defaultdict(list)
+    for run, settings in zip(runs, found, strict=True):
+        objects = run.result.get("objects", {})
+        for name in (run.digests | objects).keys() - {INITIAL_WEIGHTS}:
+            key, word = _OBJECTS.get(name, name), str(objects.get(name, "")).rpartition(" ")[0]
+            word = (settings.get(key) if name == "model" else word) or "own"
+            namesakes[key, word].append((f"{run.digests.get(name)} {objects.get(name)}", settings))
+    for (key, word), holders in namesakes.items():
+        distinct = list(dict.fromkeys(identity for identity, _ in holders))
+        for identity, settings in holders:
+            settings[key] = f"{word} #{1 + distinct.index(identity)}" if distinct[1:] else word
     return found
 
 
@@ -61,6 +64,8 @@ def _effective(run: Run) -> dict[str, Any]:
     settings = defaults(run.command) | run.settings | {"shortcut": bool(result.get("shortcut"))}
     # Where a result names a choice, that is what ran, whatever was asked for.
     settings |= {k: result[k] for k in (*settings, "mechanism") if isinstance(result.get(k), str)}
+    if result.get("complete") is False:
+        settings["complete"] = False
     if own := settings.get("model.own"):
         settings["model.name"] = f"own {own}"
     if settings.get("mechanism._target_") == BUILT_IN:

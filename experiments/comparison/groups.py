@@ -1,5 +1,6 @@
 """Group the runs that differ only in their seed, and average over the seeds."""
 
+import itertools
 import json
 import math
 import statistics
@@ -7,7 +8,11 @@ from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from typing import Any
 
-from fedsim.experiments.comparison.effective_settings import GUARANTEE, effective_settings
+from fedsim.experiments.comparison.effective_settings import (
+    GUARANTEE,
+    INITIAL_WEIGHTS,
+    effective_settings,
+)
 from fedsim.experiments.comparison.runs import Omission, Run, is_number, read_curve
 from fedsim.privacy.trust import TRUSTS
 
@@ -88,7 +93,7 @@ class Group:
         """A number of `result.json` over the seeds; None unless every run has it to show."""
         first = self.runs[0].result
         values: list[Any] = [run.result.get(self.field(key)) for run in self.runs]
-        if not all(map(is_number, values)) or key in first.get("server_only", ()):
+        if not all(map(is_number, values)) or _is_secret(key, first):
             return None
         match values, first.get(f"{key}_interval"):
             case [value], [low, high] if is_number(low) and is_number(high):
@@ -106,6 +111,12 @@ class Group:
         return {epoch: Mean.of([curve[epoch] for curve in curves], name) for epoch in epochs}
 
 
+def _is_secret(key: str, result: dict[str, Any]) -> bool:
+    """A seeded run is a simulation, so its times are shown unless its counts are secret too."""
+    secret = result.get("server_only", ())
+    return key in secret and (result.get("private_noise") != "seeded" or "reports" in secret)
+
+
 def group_runs(runs: Iterable[Run]) -> tuple[list[Group], list[Omission]]:
     """Sorted groups, and the runs left out because a newer one has their settings and seed."""
     runs = sorted(runs, key=lambda run: run.folder)
@@ -113,20 +124,31 @@ def group_runs(runs: Iterable[Run]) -> tuple[list[Group], list[Omission]]:
     found: dict[Any, tuple[dict[str, Any], dict[Any, Run]]] = {}
     repeats = []
     for run, settings in sorted(described, key=lambda pair: -pair[0].finished_at):
-        stated = frozenset(item for item in settings.items() if item[1] is not None)
-        _, by_seed = found.setdefault((run.command, stated), (settings, {}))
         seed = run.settings.get("seed")
         # Unseeded runs are independent, unless one is a copy of the other. A caller's module
         # brings its own initial weights, which a seed would otherwise draw.
         draw = json.dumps(run.result, sort_keys=True) if seed is None else seed
-        weights = str(run.digests.get("set of initial weights"))
-        if (kept := by_seed.setdefault((draw, weights), run)) is not run:
+        for variant in itertools.count(2):
+            stated = frozenset(item for item in settings.items() if item[1] is not None)
+            _, by_seed = found.setdefault((run.command, stated), (settings, {}))
+            kept = by_seed.setdefault((draw, str(run.digests.get(INITIAL_WEIGHTS))), run)
+            if not _had_other_code(kept, run):
+                break
+            settings = settings | {"code": f"#{variant}"}
+        if kept is not run:
             reason = f"same effective settings and seed as {kept.folder}"
             repeats.append(Omission(run.folder, "duplicate", reason))
     groups = [Group(settings, tuple(by_seed.values())) for settings, by_seed in found.values()]
     keys = _keys(groups)
     groups.sort(key=lambda g: (g.guarantee, [_rank(g.settings.get(key)) for key in keys]))
     return groups, repeats
+
+
+def _had_other_code(first: Run, second: Run) -> bool:
+    """Early releases knew a model, task or loss by little but its name. The loss tells more."""
+    unrecorded = "objects" not in first.result and first.digests.keys() & {"model", "task", "loss"}
+    losses = ("loss", "validation_loss")
+    return bool(unrecorded) and any(first.result.get(k) != second.result.get(k) for k in losses)
 
 
 def differing(groups: Sequence[Group]) -> list[str]:

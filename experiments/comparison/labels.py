@@ -10,6 +10,11 @@ from fedsim.experiments.comparison.runs import is_number
 from fedsim.experiments.comparison.tables import bound, setting
 
 NOISE = ("epsilon", "total_epsilon", "noise_multiplier")  # the three ways to set it
+DEFAULT_SEED = (
+    "the noise came from the default seed, so anyone can remove it and ε protects nobody. For "
+    "real protection set seed=null"
+)
+TOLD_BY_MARKS = ("shortcut", "complete")  # settings
 # What a reader must know of a group: the mark, when it applies, and its meaning.
 MARKS: dict[str, tuple[Callable[[Group], bool], str]] = {
     "shortcut": (
@@ -24,6 +29,11 @@ MARKS: dict[str, tuple[Callable[[Group], bool], str]] = {
         lambda group: group.validation,
         "scores on held-out training data, not on the test set",
     ),
+    "ended short": (
+        lambda group: "complete" in group.settings,
+        "it trained fewer rounds than planned, and is averaged with no complete run",
+    ),
+    "default seed": (lambda group: group.has("default_seed"), DEFAULT_SEED),
     "CLAIM VIOLATED": (lambda group: group.has("violated"), "the audit found more than the claim"),
 }
 _SIZES = ("model.name", "encoder", "dim", "users", "repeats", "cohort", "epochs", "k")
@@ -65,7 +75,7 @@ def labeller(groups: Sequence[Group], along: Sequence[str] = ()) -> Callable[[Gr
 
     A default that most of them have goes without saying.
     """
-    keys = [k for k in differing(groups) if k not in (*NOISE, "trust", "adjacency", "shortcut")]
+    keys = [k for k in differing(groups) if k not in (*NOISE, "trust", "adjacency", *TOLD_BY_MARKS)]
     usual = {
         key: value
         for key, value in defaults(groups[0].command).items()
@@ -81,7 +91,11 @@ def labeller(groups: Sequence[Group], along: Sequence[str] = ()) -> Callable[[Gr
         moving = [key for key in along if is_number(own.get(key))]
         told = [key for key in keys if own.get(key) != usual.get(key) and key not in moving]
         return ", ".join(
-            [name, *overrides(own, told), *(m for m in marks(group) if m != "validation")]
+            [
+                name,
+                *overrides(own, told),
+                *(m for m in marks(group) if m not in ("validation", "default seed")),
+            ]
         )
 
     return label
@@ -95,6 +109,8 @@ def caption_of(groups: Sequence[Group]) -> str:
     text = ", ".join([*parts, seed_count([len(group.runs) for group in groups])]) + "."
     if delta := max(group.most("delta_total") or 0 for group in groups):
         text += f" The totals hold at δ≤{bound(delta)}."
+    if any(group.has("default_seed") for group in groups):
+        text += " Noise from the default seed protects nobody: set seed=null."
     return " ".join([text, *interval_notes(groups)])
 
 

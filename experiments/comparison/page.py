@@ -8,7 +8,7 @@ from pathlib import Path
 
 import jinja2
 
-from fedsim.experiments.comparison import columns, palette, plots, tables
+from fedsim.experiments.comparison import columns, labels, palette, plots, tables
 from fedsim.experiments.comparison.charts import EPSILON, TOTAL, Chart
 from fedsim.experiments.comparison.effective_settings import defaults
 from fedsim.experiments.comparison.groups import Group, shared
@@ -25,7 +25,9 @@ def render(sections: list[tuple[str, list[Group], list[Chart]]], omissions: list
         # A file name may hold bytes that UTF-8 cannot write.
         finalize=lambda value: value if hasattr(value, "__html__") else tables.plain(value),
     )
-    environment.globals.update(columns=columns, palette=palette, plots=plots, tables=tables)
+    environment.globals.update(
+        columns=columns, labels=labels, palette=palette, plots=plots, tables=tables
+    )
     return environment.get_template("page.html.jinja").render(
         sections=[(title, groups, _telling(charts)) for title, groups, charts in sections],
         finished=sum(len(group.runs) for _, groups, _ in sections for group in groups),

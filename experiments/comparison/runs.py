@@ -25,7 +25,7 @@ _UNFINISHED = {
     "failed": ("failed", "no cause was recorded"),
 }
 # The fields of result.json that are used without a further check, where it has them.
-_TYPES = {"objective": str, "trust": str, "adjacency": str, "metrics": list, "server_only": list}
+_TYPES = {"objective": str, "trust": str, "metrics": list, "server_only": list, "objects": dict}
 
 
 @dataclass(frozen=True)

@@ -38,7 +38,7 @@ def _problem(group: Group) -> dict[str, Any]:
     settings, objective = group.settings, group.metrics[0]
     keys = [*_SCORED, *sorted(key for key in settings if key.startswith("task."))]
     keys += ["data.text"] * (settings.get("task.name") == "next_token")
-    keys += ["loss_function"] * (objective == "loss")
+    keys += ["loss_function", "task_object"] * (objective == "loss")
     return {key: settings[key] for key in keys if settings.get(key)} | {"objective": objective}
 
 

@@ -117,3 +117,48 @@ def test_a_released_run_and_a_new_one_are_one_group(train, blobs, tmp_path, writ
     released += " epsilon_total report_bytes seconds_per_round"
     assert list(written()[1][0])[:11] == released.split()
     assert "trust" not in columns.table(groups).header
+
+
+def test_the_default_seed_is_marked_with_its_cure(make_run, written):
+    make_run(seed=1, result={"default_seed": False})
+    assert "seed=null" not in written()[2]
+    make_run(result={"default_seed": True})
+    _, (row,), html = written()
+    assert re.search('class="warning">.*seed=null', html)
+    assert (row["seeds"], row["default_seed"]) == ("2", "True")
+
+
+def test_a_run_that_ended_short_is_marked_and_not_averaged(make_run, tmp_path):
+    make_run(outcome=0.9, result={"complete": True, "rounds": 50, "planned_rounds": 50})
+    make_run(outcome=0.7, seed=1)
+    make_run(outcome=0.4, seed=2, result={"complete": False, "rounds": 3, "planned_rounds": 50})
+    text = report.summary([tmp_path])
+    assert re.search(r" 2 +80\.00% [^\n]*\n.* 1 +40\.00% .* 3 +50 +ended short\n", text)
+    ((_, groups),), _ = report.collect([tmp_path])
+    assert [line.label for line in charts(groups)[0].lines] == ["gaussian", "gaussian, ended short"]
+
+
+@pytest.mark.parametrize(
+    ("name", "key"), [("loss", "loss_function"), ("task", "task_object"), ("update", "update")]
+)
+def test_runs_with_other_objects_are_no_duplicates(make_run, tmp_path, name, key):
+    for mark, seed in (("a1", 0), ("a1", 1), ("b2", 0), ("b2", 0)):
+        make_run(seed=seed, result={"objects": {name: f"Mine {mark}"}})
+    ((_, groups),), omissions = report.collect([tmp_path])
+    assert [(g.settings[key], len(g.runs)) for g in groups] == [("Mine #1", 2), ("Mine #2", 1)]
+    assert [omission.status for omission in omissions] == ["duplicate"]
+
+
+def test_released_runs_whose_losses_share_a_name_are_no_duplicates(scoring, tmp_path):
+    for loss in (0.3, 0.7, 0.7):
+        scoring("classification", {"accuracy": 0.5, "loss": loss}, {"loss": "CrossEntropyLoss"})
+    ((_, groups),), omissions = report.collect([tmp_path])
+    assert sorted(group.mean("loss").value for group in groups) == [0.3, 0.7]
+    assert len(omissions) == 1
+
+
+@pytest.mark.parametrize(("noise", "shown"), [("seeded", True), ("system", False)])
+def test_only_a_simulation_shows_the_operators_times(make_run, tmp_path, noise, shown):
+    times = {"seconds_per_round": 0.123, "server_only": ["seconds_per_round"]}
+    make_run(result=times | {"private_noise": noise})
+    assert ("123 ms" in report.summary([tmp_path])) == shown

@@ -19,7 +19,7 @@ from fedsim.mechanisms.shortcut import HaarShortcut
 from fedsim.privacy.node_ledger import NodeLedger
 from fedsim.protocol import Refusal, RefusedError
 
-_FORBIDDEN = {"dim", "max_cost", "shortcut", "_target_"}
+_FORBIDDEN = {"dim", "layout", "max_cost", "shortcut", "_target_"}
 
 
 @dataclass(frozen=True, kw_only=True)

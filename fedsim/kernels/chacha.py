@@ -14,7 +14,7 @@ from fedsim.kernels.compiler import inline, kernel
 from fedsim.kernels.simd import LANES, load, splat, store
 
 GROUP = 16 * LANES  # words made at a time
-SIGNS, COORDINATES, NORMALS = 1, 2, 3  # purposes
+SIGNS, COORDINATES, NORMALS, ENTRIES = 1, 2, 3, 4  # purposes
 
 
 @inline

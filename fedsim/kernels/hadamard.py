@@ -51,7 +51,7 @@ def _four(a: Any, b: Any, c: Any, d: Any) -> Any:
 
 
 @kernel
-def _stages(x: ndarray, start: int, size: int, h: int) -> None:
+def butterflies(x: ndarray, start: int, size: int, h: int) -> None:
     """On x[start : start + size], the butterflies at distance h and above, three at a time."""
     while 8 * h <= size:
         for base in range(start, start + size, 8 * h):
@@ -97,9 +97,9 @@ def transform(x: ndarray, size: int) -> None:
         for first in range(start, start + block, tile):
             for i in range(first, first + tile, LANES):
                 store(x, i, mix(load(x, i)))
-            _stages(x, first, tile, np.int64(LANES))
-        _stages(x, start, block, tile)
-    _stages(x, np.int64(0), size, block)
+            butterflies(x, first, tile, np.int64(LANES))
+        butterflies(x, start, block, tile)
+    butterflies(x, np.int64(0), size, block)
 
 
 @kernel
@@ -117,13 +117,18 @@ def apply_signs(x: ndarray, masks: ndarray, scale: float) -> None:
 
 
 @inline
+def parity(word: int) -> int:
+    """1 if an odd number of the 32 bits are set, else 0."""
+    word ^= word >> 16
+    word ^= word >> 8
+    word ^= word >> 4
+    return (0x6996 >> (word & 15)) & 1
+
+
+@inline
 def _row(coordinate: int, start: int) -> int:
     """The signs that a coordinate gives to the 16 lanes of the block at `start`."""
-    parity = coordinate & start
-    parity ^= parity >> 16
-    parity ^= parity >> 8
-    parity ^= parity >> 4
-    return _ROWS[coordinate & 15] ^ -((0x6996 >> (parity & 15)) & 1)
+    return _ROWS[coordinate & 15] ^ -parity(coordinate & start)
 
 
 @kernel
@@ -147,8 +152,8 @@ def project(
                 for i in range(whole, min(at + tile, length)):
                     x[i] = line[start + i] * (1 - 2 * ((masks[i // LANES] >> (i % LANES)) & 1))
                 if at < length:
-                    _stages(x, at, tile, np.int64(LANES))
-            _stages(x, np.int64(0), block, tile)
+                    butterflies(x, at, tile, np.int64(LANES))
+            butterflies(x, np.int64(0), block, tile)
             for j in range(len(chosen)):
                 place = np.int64(chosen[j])
                 result[j] += total(flip(load(x, place & (block - LANES)), _row(place, start)))
@@ -169,10 +174,10 @@ def lift(values: ndarray, seeds: ndarray, coordinates: ndarray, block: int, out:
                 place = np.int64(chosen[j])
                 cell = place & (block - LANES)
                 store(x, cell, load(x, cell) + flip(splat(value[j]), _row(place, start)))
-            _stages(x, np.int64(0), block, tile)
+            butterflies(x, np.int64(0), block, tile)
             masks = signs(seeds[row], np.int64(0), start, block)
             for at in range(0, length, tile):
-                _stages(x, at, tile, np.int64(LANES))
+                butterflies(x, at, tile, np.int64(LANES))
                 for i in range(at, min(at + tile, whole), LANES):
                     signed = flip(load(x, i), masks[np.uint64(i) // LANES])
                     store(line, start + i, load(line, start + i) + signed)

@@ -111,3 +111,8 @@ def clipped(vectors: ndarray, clip: float = 1.0) -> Ball:
     """vectors / clip, cut to the unit ball. A row that is not finite becomes the zero vector."""
     rows, unit, lengths = measure(vectors)
     return Ball(rows, unit, np.where(np.isnan(lengths), 0, np.minimum(lengths, clip) / clip))
+
+
+def radii_of(norms: ndarray, clip: float) -> ndarray:
+    """Radii in [0, 1] for any claimed norms. One that is not finite gives 0."""
+    return np.where(np.isfinite(norms), np.clip(norms.astype(np.float64), 0, clip) / clip, 0)

@@ -169,7 +169,7 @@ class Mechanism(ABC):
 
     def _encode(
         self, ball: Callable[[slice], Ball], count: int, round_seed: int, seed: Any, users: Any,
-        out: ndarray | None = None,
+        out: ndarray | None = None, in_batches: Callable[..., None] | None = None,
     ) -> ndarray:  # fmt: skip
         round_seed, ids = whole("round_seed", round_seed, 0), as_users(users, count)
         if seed is None:
@@ -178,7 +178,7 @@ class Mechanism(ABC):
             seed = whole("seed", seed, 0)
             private = PrivateRandomness.seeded(ids, seed, round_seed, self.fingerprint)
         reports = room_for_reports(out, count, self.report_bytes)
-        self._in_batches(
+        (in_batches or self._in_batches)(
             lambda rows: self._write(ball(rows), private[rows], round_seed, reports[rows]), count
         )
         return reports

@@ -76,10 +76,12 @@ class ProjUnit(Mechanism):
         else:
             super()._in_batches(work, count)
 
+    def _project(self, ball: Ball, seeds: ndarray, round_seed: int) -> ndarray:
+        return self.projection.project(ball.rows, seeds.view(np.uint32), round_seed)
+
     def randomize(self, ball: Ball, private: PrivateRandomness, round_seed: int) -> ndarray:
         seeds = private.seeds("projection")
-        projected = self.projection.project(ball.rows, seeds.view(np.uint32), round_seed)
-        unit = self.normalisation.apply(projected, ball)
+        unit = self.normalisation.apply(self._project(ball, seeds, round_seed), ball)
         return np.hstack([seeds, self.inner.randomize(unit, private, round_seed)])
 
     def _unpack(self, reports: ndarray, round_seed: int) -> tuple[ndarray, ndarray]:
@@ -97,7 +99,8 @@ class ProjUnit(Mechanism):
         )
 
     def finish(self, gathered: ndarray, round_seed: int) -> ndarray:
-        return self.gain * self.projection.finish(gathered, round_seed)
+        total = self.projection.finish(gathered, round_seed)
+        return total if self.gain == 1 else self.gain * total
 
     def plausible(self, reports: ndarray) -> ndarray:
         return self.inner.plausible(reports[:, SEED_BYTES:])

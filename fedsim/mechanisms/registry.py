@@ -2,6 +2,7 @@
 
 import bisect
 import logging
+import math
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, fields, replace
 from typing import Any
@@ -13,7 +14,9 @@ from fedsim.mechanisms.base import Mechanism
 from fedsim.mechanisms.blockunit import MAX_BLOCKS, BlockUnit
 from fedsim.mechanisms.compressed import CompressedPrivUnitG
 from fedsim.mechanisms.controls import ClipOnly, NonPrivate
+from fedsim.mechanisms.factors import Layout, layout_of
 from fedsim.mechanisms.gaussian import Gaussian
+from fedsim.mechanisms.kronecker import Kronecker, KroneckerProjUnit
 from fedsim.mechanisms.mvu import MVU
 from fedsim.mechanisms.normalisations import Complete, Debias, Normalise
 from fedsim.mechanisms.privhs import PrivHS
@@ -58,6 +61,7 @@ class Request:
     common: dict[str, Any]
     k: int | None  # None asks for the smallest good one
     delta: float
+    layout: Layout
     options: Options
 
 
@@ -95,10 +99,10 @@ def _projunit(
             return QuantizedPrivUnitG(**arguments, bits=options.bits)
 
         def compose(k: int) -> ProjUnit:
-            groups = {"groups": options.groups} if projection.shared else {}
-            return ProjUnit(
+            known = {"groups": options.groups, "layout": request.layout}
+            return (KroneckerProjUnit if projection is Kronecker else ProjUnit)(
                 **common,
-                projection=projection(dim, k, **groups),
+                projection=projection(dim, k, *(known[f.name] for f in fields(projection)[2:])),
                 normalisation=Complete.for_probability(k, options.bias_probability)
                 if normalisation is Complete
                 else normalisation(),
@@ -111,7 +115,7 @@ def _projunit(
         return HaarShortcut(**common, real=compose(k)) if options.shortcut else compose(k)
 
     takes = {
-        "groups": projection.shared,
+        "groups": hasattr(projection, "groups"),
         "bits": not compressed,
         "bias_probability": normalisation is Complete,
         "shortcut": projection is Haar,
@@ -153,6 +157,7 @@ MECHANISMS: dict[str, Entry] = {
     "fastrrsc": _plain(FastRRSC),
     "mvu": _approximate(MVU),
     "blockunit": _plain(BlockUnit, "blocks", "biases"),
+    "fastprojunit_kron": _projunit(Kronecker, Normalise),
 }
 
 
@@ -211,11 +216,15 @@ def mechanism(
     """
     build = entry(name).build
     checked = ClipOnly(dim=dim, epsilon=epsilon)
+    layers = layout_of([[checked.dim]] if layout is None else layout)
+    if (count := sum(map(math.prod, layers))) != checked.dim:
+        raise InputError(f"layout holds {count:,} values, but dim is {checked.dim:,}.")
     built = build(
         Request(
             {"name": name, "dim": checked.dim, "epsilon": checked.epsilon},
             None if isinstance(k, str) and k == "auto" else whole("k (unless auto)", k, 1, MAX_K),
             real("delta", delta, 0, 1),
+            layers,
             _checked(name, options),
         )
     )

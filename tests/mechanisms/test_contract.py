@@ -29,13 +29,14 @@ VARIANTS = [(name, {}) for name in MECHANISMS] + [
     for option in entry.options
     if option in _OPTIONS
 ]
+LAYERED = ("fastprojunit_kron", {"layout": [(8, 12), (4,)]})
 
 
 def build(name, options, **changes):
     return fedsim.mechanism(name, **{"dim": DIM, "epsilon": 4.0, "k": 24, **options, **changes})
 
 
-@pytest.fixture(params=VARIANTS, ids=lambda v: "-".join([v[0], *v[1]]))
+@pytest.fixture(params=[*VARIANTS, LAYERED], ids=lambda v: "-".join([v[0], *v[1]]))
 def variant(request):
     return request.param
 

@@ -1,0 +1,2 @@
+_target_: fedsim.mechanism
+name: fastprojunit_kron

@@ -1,0 +1,210 @@
+"""k sampled entries of H·D·G·D′·H, for a matrix G that is written out or given as factors.
+
+H is the unnormalised Hadamard matrix of a side, padded to a power of two. `flips` holds the uint16
+masks of the signs D and D′, and `index` tells the layers apart. Each kernel adds the signed
+entries, times the user's scale, to that user's row of `out`.
+"""
+
+import numpy as np
+from numpy import ndarray
+
+from fedsim.kernels import chacha
+from fedsim.kernels.compiler import inline, kernel
+from fedsim.kernels.hadamard import butterflies, parity, transform, workspace
+from fedsim.kernels.simd import LANES, flip, load, splat, store, total
+
+Flips = tuple[ndarray, ndarray]
+
+_ONE = np.uint64(1)
+
+
+@inline
+def _bits(length: int) -> int:
+    """log₂ of the length when padded."""
+    bits = 0
+    while 1 << bits < length:
+        bits += 1
+    return bits
+
+
+@inline
+def _sign(word: int) -> np.float32:
+    """-1 if the lowest bit is set, else 1."""
+    return np.uint32(0x3F800000 | (word & 1) << 31).view(np.float32)
+
+
+@kernel
+def pick(seed: ndarray, index: int, size: int, k: int, room: ndarray) -> ndarray:
+    """(k,) uint32 in `room`: twice an entry's place, plus a bit for its sign.
+
+    Entry j is uniform in the j-th of k equal stretches. So each place is taken k / size times on
+    average, as without replacement, but no draw is rejected, and the places come in order.
+    """
+    chacha.expand(seed, chacha.ENTRIES, index, 0, room)
+    stretch, last = size / k, size - 1.0
+    for j in range(np.int32(k)):
+        spot = (np.int32(j) + np.int32(room[j] >> 1) * 2.0**-31) * stretch
+        room[j] = np.int32(min(spot, last)) << 1 | room[j] & 1
+    return room[:k]
+
+
+@inline
+def _fill(x: ndarray, values: ndarray, masks: ndarray, scale: np.float32) -> None:
+    """x = the signed and scaled values, then zeros."""
+    whole = len(values) - len(values) % LANES
+    for i in range(0, whole, LANES):
+        store(x, i, flip(load(values, i), masks[np.uint64(i) // LANES]) * scale)
+    x[whole:] = 0
+    for i in range(whole, len(values)):
+        x[i] = values[i] * scale * _sign(masks[i // LANES] >> (i % LANES))
+
+
+@kernel
+def of_matrices(
+    rows: ndarray, first: int, shape: tuple[int, int], block: int,
+    scales: ndarray, flips: Flips, seeds: ndarray, index: int, out: ndarray,
+) -> None:  # fmt: skip
+    """Each matrix starts at column `first` of its row, and is transformed a `block` at a time."""
+    (height, width), k = shape, out.shape[1]
+    bits = _bits(width)
+    size = 1 << (_bits(height) + bits)
+    block = min(block, size)
+    x, room, run = workspace(block), chacha.groups_for(k), min(block, 1 << bits)
+    for user in range(len(rows)):
+        picks, result = pick(seeds[user], index, size, k, room), out[user]
+        for start in range(0, (height - 1 << bits) + width, block):
+            for at in range(0, block, run):
+                row, column = start + at >> bits, start + at & (1 << bits) - 1
+                if row < height and column < width:
+                    begin, count = first + row * width + column, min(run, width - column)
+                    scale = scales[user] * _sign(flips[0][row // LANES] >> (row % LANES))
+                    values = rows[user][begin : begin + count]
+                    _fill(x[at : at + run], values, flips[1][column // LANES :], scale)
+                else:
+                    x[at : at + run] = 0
+            transform(x, block)
+            within = np.uint64(block - 1)
+            for j in range(k):
+                place = picks[j] >> _ONE
+                odd = picks[j] ^ parity(np.int64(place) & start) if start else np.int64(picks[j])
+                result[j] += x[place & within] * _sign(odd)
+
+
+@kernel
+def of_few_pairs(
+    left: ndarray, right: ndarray,
+    scales: ndarray, flips: Flips, seeds: ndarray, index: int, out: ndarray,
+) -> None:  # fmt: skip
+    """From (n, T, o) and (n, T, i) factors, a pair at a time."""
+    k, bits = out.shape[1], np.uint64(_bits(right.shape[2]))
+    height, width = 1 << _bits(left.shape[2]), 1 << _bits(right.shape[2])
+    x, y, room, within = workspace(height), workspace(width), chacha.groups_for(k), width - 1
+    for user in range(len(left)):
+        picks, result = pick(seeds[user], index, height * width, k, room), out[user]
+        for t in range(left.shape[1]):
+            _fill(x, left[user, t], flips[0], scales[user])
+            _fill(y, right[user, t], flips[1], np.float32(1))
+            transform(x, height)
+            transform(y, width)
+            for j in range(k):
+                place = picks[j] >> _ONE
+                result[j] += x[place >> bits] * y[place & np.uint64(within)] * _sign(picks[j])
+
+
+@kernel
+def _transform_lanes(vectors: ndarray, masks: ndarray, x: ndarray) -> None:
+    """Sign and transform up to 16 vectors at once: vector t becomes lane t of `x`."""
+    count, length = vectors.shape
+    x[0 if count < LANES else length * LANES :] = 0
+    for t in range(count):
+        vector = vectors[t]
+        for i in range(length):
+            x[np.uint64(i * LANES + t)] = vector[i]
+    for i in range(length):
+        store(x, i * LANES, load(x, i * LANES) * _sign(masks[i // LANES] >> (i % LANES)))
+    butterflies(x, np.int64(0), len(x), np.int64(LANES))
+
+
+@kernel
+def of_many_pairs(
+    left: ndarray, right: ndarray,
+    scales: ndarray, flips: Flips, seeds: ndarray, index: int, out: ndarray,
+) -> None:  # fmt: skip
+    """`of_few_pairs`, 16 pairs at a time."""
+    k, bits = out.shape[1], _bits(right.shape[2])
+    height, width = 1 << _bits(left.shape[2]), 1 << bits
+    x, y, room = workspace(height * LANES), workspace(width * LANES), chacha.groups_for(k)
+    for user in range(len(left)):
+        picks, result = pick(seeds[user], index, height * width, k, room), out[user]
+        scale = splat(scales[user])
+        for t in range(0, left.shape[1], LANES):
+            _transform_lanes(left[user, t : t + LANES], flips[0], x)
+            _transform_lanes(right[user, t : t + LANES], flips[1], y)
+            for j in range(k):
+                place = np.int64(picks[j] >> _ONE)
+                row, column = load(x, (place >> bits) * LANES), load(y, (place & width - 1) * LANES)
+                result[j] += total(row * scale * column) * _sign(picks[j])
+
+
+@kernel
+def _parities(tokens: ndarray, shift: int, table: ndarray) -> None:
+    """Flip bit t of table[r] where r & (tokens[t] >> shift) has odd parity, given table[0]."""
+    for bit in range(_bits(len(table))):
+        plane = 0
+        for t in range(len(tokens)):
+            plane |= (tokens[t] >> (shift + bit) & 1) << t
+        for r in range(1 << bit):
+            table[(1 << bit) + r] = table[r] ^ plane
+
+
+@kernel
+def of_tokens(
+    tokens: ndarray, right: ndarray, height: int,
+    scales: ndarray, flips: Flips, seeds: ndarray, index: int, out: ndarray,
+) -> None:  # fmt: skip
+    """From (n, T) int64 tokens: a one-hot vector transforms to signs, which two tables hold."""
+    k, bits, row_bits = out.shape[1], _bits(right.shape[2]), _bits(height)
+    width, half = 1 << bits, row_bits // 2
+    low, high = np.zeros(1 << half, np.uint16), np.zeros(1 << row_bits - half, np.uint16)
+    y, weights, room = workspace(width * LANES), workspace(LANES), chacha.groups_for(k)
+    for user in range(len(tokens)):
+        picks, result = pick(seeds[user], index, width << row_bits, k, room), out[user]
+        for first in range(0, tokens.shape[1], LANES):
+            some = tokens[user, first : first + LANES]
+            _transform_lanes(right[user, first : first + LANES], flips[1], y)
+            for t, token in enumerate(some):
+                if 0 <= token < height:
+                    weights[t] = scales[user] * _sign(flips[0][token // LANES] >> (token % LANES))
+                else:
+                    y[t::LANES] = 0
+            _parities(some, 0, low)
+            _parities(some, half, high)
+            for j in range(k):
+                place = np.int64(picks[j] >> _ONE)
+                row, column = place >> bits, load(y, (place & width - 1) * LANES)
+                odd = low[np.uint64(row & len(low) - 1)] ^ high[np.uint64(row >> half)]
+                result[j] += total(flip(column * load(weights, 0), odd)) * _sign(picks[j])
+            weights[:] = 0
+
+
+@kernel
+def scatter(values: ndarray, seeds: ndarray, index: int, entries: ndarray) -> None:
+    """Add the (n, k) signed values to their places among all the `entries`."""
+    k = values.shape[1]
+    room = chacha.groups_for(k)
+    for user in range(len(values)):
+        picks, value = pick(seeds[user], index, len(entries), k, room), values[user]
+        for j in range(k):
+            entries[picks[j] >> _ONE] += value[j] * _sign(picks[j])
+
+
+@kernel
+def restore(entries: ndarray, scale: np.float32, flips: Flips, out: ndarray) -> None:
+    """Write the transpose of the transform of `entries`, scaled, to the (o, i) matrix `out`."""
+    x, width = workspace(len(entries)), out.shape[1]
+    for i in range(len(entries)):
+        x[i] = entries[i]
+    transform(x, len(entries))
+    for row in range(len(out)):
+        start, sign = row << _bits(width), _sign(flips[0][row // LANES] >> (row % LANES))
+        _fill(out[row], x[start : start + width], flips[1], scale * sign)

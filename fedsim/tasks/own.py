@@ -8,7 +8,7 @@ import torch
 from numpy import ndarray
 from torch import Tensor, nn
 
-from fedsim.data.schema import Schema
+from fedsim.data.schema import IGNORED, Schema
 from fedsim.errors import InputError
 from fedsim.tasks.base import Task
 
@@ -53,10 +53,10 @@ class OwnTask(Task):
             assert self.base is not None
             return self.base.loss(scores, y)
         if len(y) == 1:
-            return own(scores if scores.shape[:1] == (1,) else scores[None], y).mean()[None]
+            return self._mean(own(scores if scores.shape[:1] == (1,) else scores[None], y), y)[None]
 
         def one(score: Tensor, target: Tensor) -> Tensor:
-            return own(score[None], target[None]).mean()
+            return self._mean(own(score[None], target[None]), target)
 
         if not self._looped:
             try:
@@ -64,6 +64,19 @@ class OwnTask(Task):
             except RuntimeError:  # it branches on values; a real fault comes again below
                 self._looped = True
         return torch.stack(list(map(one, scores, y)))
+
+    def _mean(self, losses: Tensor, y: Tensor) -> Tensor:
+        """One example's loss. Places without a target do not count."""
+        if y.is_floating_point() or y.numel() == 1:
+            return losses.mean()
+        ignored = y.reshape(-1) == getattr(self._loss, "ignore_index", IGNORED)
+        tokens = self.base is not None and self.base.targets == "tokens"
+        if losses.numel() != y.numel():  # a mean of its own, which is NaN over no places
+            return torch.where(ignored.all() & tokens, 0, losses.mean())
+        losses = losses.reshape(-1)
+        ignored = ignored & ((losses == 0) | tokens)  # raw labels may mean the number itself
+        share = (~ignored).sum().clamp(min=1) / y.numel()
+        return torch.where(ignored, 0, losses).mean() / share
 
     def tally(self, scores: Tensor, y: Tensor) -> Tensor:
         return scores if scores.shape[:1] == y.shape[:1] else scores[None]

@@ -69,3 +69,18 @@ def test_class_weights_and_ignored_classes_count():
 def test_an_own_metric_does_not_broadcast_one_score_against_all_targets():
     task, y = OwnTask(SCHEMA, None, F.mse_loss, {"mae": F.l1_loss}), torch.arange(4.0)
     assert task.metrics(y[:, None], y) == {"mae": 0}
+
+
+@pytest.mark.parametrize("count", [1, 3])
+@pytest.mark.parametrize("reduction", ["none", "mean"])
+def test_an_own_next_token_loss_is_a_mean_over_the_places_that_have_a_target(count, reduction):
+    scores, base = torch.arange(36.0).view(3, 4, 3).sin(), TASKS["next_token"](SCHEMA)
+    y = torch.tensor([[0, IGNORED, IGNORED, IGNORED], [IGNORED] * 4, [1, 2, 0, 1]])
+    losses = {
+        "function": lambda scores, y: F.cross_entropy(scores.mT, y, reduction=reduction),
+        "module": nn.CrossEntropyLoss(reduction=reduction),
+    }
+    for name, loss in losses.items():
+        given = scores if name == "function" else scores.mT
+        found = OwnTask(SCHEMA, base, loss, None).loss(given[:count], y[:count])
+        torch.testing.assert_close(found, base.loss(scores, y)[:count])

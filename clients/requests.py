@@ -15,6 +15,7 @@ from torch import Tensor, nn
 
 from fedsim import protocol
 from fedsim.checks import real, whole
+from fedsim.clients import kept
 from fedsim.errors import InputError
 from fedsim.limits import require_memory
 from fedsim.mechanisms.base import Mechanism
@@ -22,7 +23,7 @@ from fedsim.models import weights
 from fedsim.models.checks import trainable
 from fedsim.protocol import Refusal, RefusedError
 
-_KEPT = "fedsim.fixed"  # in the context, which outlives the process that serves one message
+_KEPT = "fedsim.fixed"
 
 _digests: WeakKeyDictionary[nn.Module, str] = WeakKeyDictionary()
 
@@ -92,19 +93,24 @@ def read_weights(model: nn.Module, message: Message, context: Context) -> dict[s
         raise RefusedError(f"The server's weights lack {missing[0]!r}. Use the same model.")
     if len(values) > len(names) if wanted is None else wanted != fixed_digest(model):
         fixed = weights.fixed(model)
-        if fixed.keys() <= sent.keys():
-            context.state[_KEPT] = ArrayRecord({name: sent[name] for name in fixed})
-        kept = _tensors(protocol.record(context.state, _KEPT, ArrayRecord), model)
-        found = weights.digest(kept)
-        if kept.keys() != fixed.keys() or wanted not in (None, found):
+        came = fixed.keys() <= values.keys()
+        theirs = {name: values[name] for name in fixed} if came else kept.recall(context, _KEPT)
+        found = weights.digest(theirs)
+        if _forms(theirs) != _forms(fixed) or wanted not in (None, found):
             raise RefusedError(
                 "This node lacks the server's frozen weights. If that is so in every round, the "
                 "two models freeze different parameters.",
                 Refusal.LACKS_WEIGHTS,
             )
-        weights.assign(model, kept)
+        if came:
+            kept.keep(context, _KEPT, theirs)
+        weights.assign(model, theirs)
         _digests[model] = found
     return {name: values[name] for name in names}
+
+
+def _forms(tensors: dict[str, Tensor]) -> dict[str, Any]:
+    return {name: (value.shape, value.dtype) for name, value in tensors.items()}
 
 
 def _tensors(arrays: ArrayRecord, model: nn.Module) -> dict[str, Any]:

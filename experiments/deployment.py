@@ -16,6 +16,7 @@ from flwr.serverapp import Grid, ServerApp
 from fedsim.errors import InputError
 from fedsim.experiments import building
 from fedsim.experiments.console import log_to_terminal, sturdy_streams
+from fedsim.experiments.engines.link import LinkGrid
 from fedsim.experiments.launching import app, jobs
 from fedsim.experiments.launching.composing import instantiate
 from fedsim.experiments.node import client_app, vocabulary
@@ -42,6 +43,8 @@ log = logging.getLogger(__name__)
 
 @server_app.main()
 def _serve(grid: Grid, context: Context) -> None:
+    grid = LinkGrid(grid)
+
     @contextmanager
     def deployed(
         job: Job, config: TrainConfig, given: Given, problem: Problem, start: Checkpoint
@@ -100,6 +103,7 @@ def _instructions(config: TrainConfig, problem: Problem) -> ConfigRecord:
         "encoder": config.encoder,
         "local": asdict(config.local),
         "task": config.task["name"],
+        "standardize": config.data.standardize,
         "vocabulary": vocabulary(problem.raw),
     }
     return ConfigRecord({"task": json.dumps(content)})

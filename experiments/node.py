@@ -3,7 +3,7 @@
 import json
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
-from dataclasses import fields
+from dataclasses import fields, replace
 from pathlib import Path
 from typing import Any
 
@@ -44,7 +44,10 @@ _GIVEN = Given(instantiate)
 
 def vocabulary(schema: data.Schema) -> dict[str, str]:
     """Digests by which both sides see that they read data alike."""
-    parts = {"labels": [schema.labels, schema.offset, schema.scale], "details": schema.details}
+    # Nodes of every release compare the labels, so those that cannot standardise refuse.
+    scaled = [schema.details["deviation"]] if "deviation" in schema.details else []
+    labels = [schema.labels, schema.offset, schema.scale, *scaled]
+    parts = {"labels": labels, "details": schema.details, "pixels": [schema.mean, schema.deviation]}
     digests = {
         key: derive(key, json.dumps(part, sort_keys=True)).hex() for key, part in parts.items()
     }
@@ -82,6 +85,12 @@ def _read(node: Node, source: data.Source, for_encoder: bool) -> data.Dataset:
     return dataset.reordered(ledger.secret_order())
 
 
+def _edition(source: data.Source) -> str:
+    """Changes whenever the file is written, as when identical rows trade places."""
+    status = Path(str(source.path)).stat()
+    return f"{status.st_ino} {status.st_mtime_ns}"
+
+
 @client_app.query(protocol.ACTION)
 @discreet
 def _count(message: Message, context: Context) -> Message:
@@ -104,11 +113,14 @@ def _report(message: Message, context: Context) -> Message:
         policy.allow_description(asked["mechanism"])
         if asked.get("task", task_node["name"]) != task_node["name"]:
             raise RefusedError(f"The server's task is {asked['task']!r}. Set this node's task.")
+        if asked.get("standardize"):
+            source = replace(source, standardize=True)
         targets = targets_of(task_node, _GIVEN)
         preparation = inputs.plan(model_node, asked.get("encoder"), source, targets, device)
         if preparation.source.tokenizer != source.tokenizer:
             raise RefusedError(f"Set this node's tokenizer to {preparation.source.tokenizer!r}.")
 
+    edition = _edition(source)  # before the file is read, so that no change goes unnoticed
     dataset = _read(node, preparation.source, preparation.for_encoder)
     ids = dataset.identities().tolist()
     with _the_servers_fault():
@@ -122,7 +134,9 @@ def _report(message: Message, context: Context) -> Message:
             policy.allow_model(0, sum(not any(layer.children()) for layer in model.modules()))
         mechanism = policy.mechanism(asked["mechanism"], dimension(model))
     request = read_request(message, mechanism, len(ids))
-    weights, ledger = read_weights(model, message, context), NodeLedger(policy.ledger, ids)
+    weights = read_weights(model, message, context)
+    plain_text = source.name == "text" and dataset.user_train is None
+    ledger = NodeLedger(policy.ledger, ids, edition=edition, shifting=plain_text)
     # The charge waits for the features: a first encoding may outlast the request.
     policy.check(ledger, message, request, mechanism)
     trainer = LocalTrainer(
@@ -167,7 +181,8 @@ def _require_same_vocabulary(node: Node, theirs: Any, schema: data.Schema) -> No
     ours = vocabulary(schema)
     if theirs is None or theirs["kind"] != ours["kind"]:
         return  # the mechanism's fingerprint still compares the sizes
-    if any(theirs[key] != ours[key] for key in ["labels", *["details"] * ("test" in node)]):
+    keys = ["labels", "pixels", "details"] if "test" in node else ["labels", "pixels"]
+    if any(theirs.get(key, ours[key]) != ours[key] for key in keys):
         raise RefusedError(
             "The server has other classes, columns or scales than this node. Give both the same "
             "test file and the same keys for reading it."

@@ -11,7 +11,7 @@ import tempfile
 import threading
 import warnings
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager, nullcontext
 from pathlib import Path
 from typing import Any
 from unittest import mock
@@ -20,6 +20,19 @@ from fedsim.errors import FedsimError, InputError
 from fedsim.kernels import threads
 
 _LOOPBACK = ("127.", "localhost", "[::1]")
+_NETWORKED = "RAY_ENABLE_WINDOWS_OR_OSX_CLUSTER"  # at 0, Ray binds to loopback on every system
+
+
+def cluster_address(stated: str | None) -> str | None:
+    """The address of the cluster to join, or None to start one. Does no heavy work."""
+    address = stated or os.environ.get("RAY_ADDRESS") or None
+    if address and "://" in address:
+        raise InputError(
+            f"{'engine.address' if stated else 'RAY_ADDRESS'}={address} goes through Ray Client or "
+            "the dashboard, and fedsim must be a driver of the cluster. Run it on one of the "
+            "cluster's hosts, with engine.address=HEAD:6379, the head's own address and port."
+        )
+    return address
 
 
 @contextmanager
@@ -31,10 +44,18 @@ def ray_session(address: str | None, **head: Any) -> Iterator[str]:
     address = None if address == "local" else address  # Ray's word for "start one"
     if importlib.util.find_spec("ray") is None:
         raise InputError('engine=ray needs Ray. In the fedsim folder, run: pip install ".[ray]"')
-    with _process_as_it_was():
-        if address is None or address.startswith(_LOOPBACK):
-            os.environ.setdefault("RAY_ENABLE_WINDOWS_OR_OSX_CLUSTER", "0")  # bind to loopback
+    with _process_as_it_was(), _on_loopback(address):
         yield from _session(address, head)
+
+
+def _on_loopback(address: str | None) -> AbstractContextManager[Any]:
+    """Ray reads its variable once, on import, which may have been the caller's or be for later."""
+    import ray
+
+    if address and (not address.startswith(_LOOPBACK) or os.environ.get(_NETWORKED, "0") != "0"):
+        return nullcontext()
+    os.environ[_NETWORKED] = "0"  # for the processes that Ray starts
+    return mock.patch.object(ray._private.ray_constants, "ENABLE_RAY_CLUSTER", False)
 
 
 @contextmanager

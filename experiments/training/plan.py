@@ -10,6 +10,7 @@ from fedsim.checks import one_of, real, whole
 from fedsim.clients import LocalTraining
 from fedsim.data.schema import Schema
 from fedsim.experiments.building import build_trust, terms_of
+from fedsim.experiments.engines.ray_cluster import cluster_address
 from fedsim.experiments.settings import PartitionConfig, TrainConfig
 from fedsim.experiments.training.given import Given
 from fedsim.experiments.training.problem import Problem, checked_device
@@ -40,6 +41,8 @@ def check_early(config: TrainConfig) -> None:
     real("data.validation", config.data.validation, 0, 0.99)
     real("engine.timeout", config.engine.timeout, 0.001, 1e9)
     one_of("engine", config.engine.name, ("local", "ray"))
+    if config.engine.name == "ray":
+        cluster_address(config.engine.address)
     if config.cohort != AUTO:
         whole("cohort", config.cohort, 1, MAX_COHORT)
     for name, least in (("rounds", 1), ("seed", 0)):

@@ -114,7 +114,7 @@ class _Recipe:
 
 @contextmanager
 def _on_ray(config: TrainConfig, given: Given, problem: Problem, seed: int) -> Iterator[LocalGrid]:
-    from fedsim.experiments.engines.ray_cluster import ray_session
+    from fedsim.experiments.engines.ray_cluster import cluster_address, ray_session
     from fedsim.experiments.engines.ray_grid import RayGrid, parcel
 
     engine = config.engine
@@ -128,7 +128,7 @@ def _on_ray(config: TrainConfig, given: Given, problem: Problem, seed: int) -> I
     # A cluster's workers do not inherit this process's environment.
     if config.data.root is None and (root := os.environ.get("FEDSIM_DATA")):
         config = replace(config, data=replace(config.data, root=str(Path(root).absolute())))
-    with ray_session(engine.address or os.environ.get("RAY_ADDRESS") or None):
+    with ray_session(cluster_address(engine.address)):
         sent = parcel(problem if given.has_objects else weights.fixed(problem.model))
         recipe = _Recipe(config, Given(given.instantiate), seed, sent)
         yield RayGrid(recipe, config.nodes, cpus=cpus, gpus=gpus, timeout=engine.timeout)

@@ -1,9 +1,11 @@
 """What a node's users have spent over all runs, by their own ids, so that they may come and go."""
 
+import functools
 import hashlib
 import hmac
 import json
 import logging
+import re
 import secrets
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
@@ -20,11 +22,16 @@ from fedsim.privacy.ledger import SLACK, Ledger
 
 FORMAT = 2
 
+Cost = tuple[float, float]  # ε and δ
+
+_NOTHING = (0.0, 0.0)
 _TABLES = (
     "CREATE TABLE spent (user TEXT PRIMARY KEY, epsilon REAL NOT NULL, delta REAL NOT NULL)",
     "CREATE TABLE rosters (digest TEXT PRIMARY KEY, name TEXT NOT NULL)",
 )
 _ABOUT = ("CREATE TABLE about (format INTEGER)", f"INSERT INTO about VALUES ({FORMAT})")
+_CHARGED_DATA = "the data at the last charge"  # a key of `rosters`
+_COUNTED = re.compile(r"([0-9a-f]{32})-\d+")  # a digest of a row, and which of its copies this is
 
 log = logging.getLogger(__name__)
 
@@ -33,10 +40,17 @@ class NodeLedger:
     """`ids` are those of the users who live on the node now, in the order that a server counts.
 
     `name` is random, and stays while `ids` do. A server knows the node by it after a restart.
+
+    Ids that are made from content cannot always follow a user through a change of the data. So the
+    first charge after a change of `ids` or of `edition` assumes the worst: each of several
+    identical rows has spent the most that any of them has. If `shifting`, a deletion may also give
+    the remaining content new ids, and each new user has spent the most that any who left has.
     """
 
-    def __init__(self, path: Path, ids: Sequence[str]) -> None:
-        self._path, self._ids = path, ids
+    def __init__(
+        self, path: Path, ids: Sequence[str], *, edition: str = "", shifting: bool = False
+    ) -> None:
+        self._path, self._ids, self._edition, self._shifting = path, ids, edition, shifting
         roster = hashlib.sha256(json.dumps(list(ids)).encode()).hexdigest()
         with self._locked():
             if database.opened(path, (*_ABOUT, *_TABLES), FORMAT) == 1:
@@ -82,6 +96,25 @@ class NodeLedger:
             file.executemany("INSERT INTO spent VALUES (?, ?, ?)", rows)
         log.warning("The ledger %s now knows users by id, as today's data has them.", self._path)
 
+    def _follow_change(self) -> None:
+        now = hashlib.sha256(json.dumps([sorted(self._ids), self._edition]).encode()).hexdigest()
+        with database.transaction(self._path) as file:
+            last = file.execute("SELECT name FROM rosters WHERE digest = ?", (_CHARGED_DATA,))
+            if last.fetchone() == (now,):
+                return
+            spent = {user: (e, d) for user, e, d in file.execute("SELECT * FROM spent")}
+            most: dict[str, Cost] = {}
+            for user, cost in spent.items():
+                most[_content(user)] = _larger(cost, most.get(_content(user), _NOTHING))
+            left = spent.keys() - self._ids if self._shifting else ()
+            unknown = functools.reduce(_larger, (spent[user] for user in left), _NOTHING)
+            for user in self._ids:
+                cost = most.get(_content(user), _NOTHING)
+                cost = cost if user in spent else _larger(cost, unknown)
+                if cost != spent.get(user, _NOTHING):
+                    file.execute("INSERT OR REPLACE INTO spent VALUES (?, ?, ?)", (user, *cost))
+            file.execute("INSERT OR REPLACE INTO rosters VALUES (?, ?)", (_CHARGED_DATA, now))
+
     def spent(self, users: ndarray) -> ndarray:
         """(n, 2): the ε and δ of these users."""
         query = "SELECT epsilon, delta FROM spent WHERE user = ?"
@@ -89,19 +122,16 @@ class NodeLedger:
             rows = [file.execute(query, (self._ids[u],)).fetchone() or (0, 0) for u in users]
         return np.array(rows, float).reshape(-1, 2)
 
-    def quote(
-        self, users: ndarray, cost: tuple[float, float], budget: tuple[float, float]
-    ) -> tuple[ndarray, ndarray]:
+    def quote(self, users: ndarray, cost: Cost, budget: Cost) -> tuple[ndarray, ndarray]:
         """Those of `users` who can pay `cost`, and the (ε, δ) that each would then have spent."""
         totals = self.spent(users) + cost
         able = (totals <= np.multiply(budget, SLACK)).all(axis=1)
         return users[able], totals[able]
 
-    def spend(
-        self, users: ndarray, cost: tuple[float, float], budget: tuple[float, float]
-    ) -> ndarray:
+    def spend(self, users: ndarray, cost: Cost, budget: Cost) -> ndarray:
         """Charge the (ε, δ) of `cost` to those of `users` who can pay, on disk, and return them."""
         with self._locked():
+            self._follow_change()
             able, totals = self.quote(users, cost, budget)
             rows = zip(able.tolist(), totals.tolist(), strict=True)
             with database.transaction(self._path) as file:
@@ -110,3 +140,12 @@ class NodeLedger:
                     ((self._ids[user], *total) for user, total in rows),
                 )
         return able
+
+
+def _content(user: str) -> str:
+    """The same for the ids of identical rows."""
+    return f"{found[1]}-0" if (found := _COUNTED.fullmatch(user)) else user
+
+
+def _larger(first: Cost, second: Cost) -> Cost:
+    return max(first[0], second[0]), max(first[1], second[1])

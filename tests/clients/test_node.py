@@ -18,6 +18,8 @@ from torch import nn
 
 import fedsim
 from fedsim.clients import LocalTrainer, NodePolicy, PrivateClient, client_app
+from fedsim.data import cache_folder
+from fedsim.data.users import digests
 from fedsim.experiments import deployment
 from fedsim.experiments import node as node_app
 from fedsim.experiments.engines.local import LocalGrid
@@ -158,6 +160,41 @@ def test_examples_without_ids_keep_their_budgets_when_they_move(node):
     assert len(reports_in(node.ask())) == 3
 
 
+@pytest.mark.parametrize("rows", [[0, 1], [1, 0], [0, 0, 1], [0, 1, 0, 0]])
+@pytest.mark.parametrize("paid", [0, 1])
+def test_identical_rows_never_pass_for_each_other(node, paid, rows):
+    np.savez(node.file, x_train=X[[0, 0, 1]], y_train=Y[[0, 0, 1]])
+    node.ask([paid])
+    np.savez(node.file, x_train=X[rows], y_train=Y[rows])
+    assert node.ask(np.flatnonzero(np.equal(rows, 0))).error.code == Refusal.BUDGET_SPENT
+    assert len(reports_in(node.ask())) == 1
+
+
+def test_identical_rows_each_report_while_the_file_stays(node):
+    np.savez(node.file, x_train=X[[0, 0]], y_train=Y[[0, 0]])
+    assert [len(reports_in(node.ask([user]))) for user in (0, 1)] == [1, 1]
+
+
+def test_a_released_ledger_counts_for_identical_rows(tmp_path):
+    path, twin = shutil.copy(SAMPLES / "node_ledger_v2.sqlite", tmp_path / "ledger"), "f" * 32
+    with sqlite3.connect(path) as file:
+        file.execute("INSERT INTO spent VALUES (?, 10, 0)", (f"{twin}-1",))
+    ledger = NodeLedger(path, [f"{twin}-0", "bob", "zoe"])
+    assert ledger.spend(np.arange(3), (10, 0), (10, 1)).tolist() == [2]
+
+
+@settings(max_examples=25)
+@given(st.lists(st.tuples(st.permutations(range(4)), st.integers(1, 4), st.integers(0, 3))))
+def test_no_twin_passes_the_budget_however_rows_move(tmp_path_factory, steps):
+    path, sent = tmp_path_factory.mktemp("ledger") / "file", np.zeros(4)
+    for order, count, asked in steps:
+        people = order[:count]
+        ids = digests(b"other" if person == 3 else b"same" for person in people).tolist()
+        ledger = NodeLedger(path, ids, edition=str(people))
+        sent[np.array(people)[ledger.spend(np.array([asked % count]), (1, 0), (2, 0))]] += 1
+    assert (min(1, len(steps)) <= sent.max()) & (sent.max() <= 2)
+
+
 def test_a_node_whose_users_change_in_mid_run_refuses(node):
     reply = node.ask(tamper=lambda content: node.hold("bob", "cy", "zoe"))
     assert (reply.error.code, node.spent()) == (Refusal.USERS_CHANGED, {})
@@ -217,12 +254,14 @@ def test_the_public_app_takes_a_policy(tmp_path):
     assert ask().error.code == Refusal.BUDGET_SPENT
 
 
-def test_frozen_weights_travel_once_and_outlive_the_process():
+def test_frozen_weights_travel_once_and_outlive_the_process(tmp_path, monkeypatch):
+    monkeypatch.setenv("XDG_CACHE_HOME", str(tmp_path))
+
     def network(seed):
         torch.manual_seed(seed)
         return nn.Sequential(nn.Linear(20, 20).requires_grad_(False), nn.Linear(20, 3))
 
-    def trained(own_seed, forget_at=None):
+    def trained(own_seed, forget_at=None, in_context=0):
         mechanism, sent = fedsim.mechanism("nonprivate", dim=63), []
         grid = LocalGrid(
             client_app(lambda _: PrivateClient(LocalTrainer(network(own_seed), X, Y), mechanism))
@@ -230,10 +269,12 @@ def test_frozen_weights_travel_once_and_outlive_the_process():
         strategy = strategy_for(mechanism, ServerOptimizer(model := network(0)))
         for number in range(1, 5):
             if number == forget_at:
-                grid._contexts[2].state.clear()
+                (file,) = (cache_folder() / "nodes").iterdir()
+                file.write_bytes(file.read_bytes()[:-1] + b"?")
             (request,) = strategy.ask(number, ConfigRecord(), grid)
             counts = strategy.step(number, grid.send_and_receive([request])).counts
             sent.append((len(request.content["arrays"]), counts["reports"], counts["bytes_down"]))
+        assert len(grid._contexts[2].state.array_records) == in_context
         return sent, model[1].weight
 
     light, heavy = 250 * (8 + 4 * 63), 250 * (8 + 4 * 63) + 4 * 420
@@ -242,6 +283,8 @@ def test_frozen_weights_travel_once_and_outlive_the_process():
     assert other == [(4, 250, heavy), *same[1:]]
     assert torch.equal(found, expected)
     assert trained(1, forget_at=2)[0] == [other[0], (2, 0, light), *other[:2]]
+    monkeypatch.setattr("fedsim.clients.kept.cache_folder", lambda: Path(__file__))  # no folder
+    assert trained(1, in_context=1)[0] == other
 
 
 @pytest.mark.parametrize(("simulation", "alone"), [(False, True), (True, False)])

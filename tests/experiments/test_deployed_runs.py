@@ -2,19 +2,23 @@
 
 import json
 import sqlite3
+import weakref
 
 import httpx
 import numpy as np
 import pytest
-from flwr.app import Context, Error, Message, RecordDict
+from flwr.app import ConfigRecord, Context, Error, Message, RecordDict
 from flwr.common.constant import SUPERLINK_NODE_ID, ErrorCode
 from PIL import Image
 
-from fedsim.errors import InputError
+from fedsim import protocol
+from fedsim.errors import FedsimError, InputError
 from fedsim.experiments import deployment
 from fedsim.experiments.cli import main
+from fedsim.experiments.engines.link import LinkGrid
 from fedsim.experiments.engines.local import LocalGrid
 from fedsim.strategies.roster import Roster, Seat
+from tests.running import rows
 
 
 class Link(LocalGrid):
@@ -163,3 +167,88 @@ def test_a_node_that_comes_later_is_left_out_of_a_resumed_run(federation, stoppe
     federation.serve(Link(nodes, {stopped_in: stop}))
     assert federation.serve(Link({**nodes, 7: federation.node("c", slice(9))})) == "finished"
     assert (federation.result()["reports"], federation.spent("c")) == (120, [])
+
+
+class Garbling(Link):
+    """Node 6's reply in round 2 is passed through `fault`, as Flower's decoder would meet it."""
+
+    def __init__(self, nodes, fault):
+        super().__init__(nodes)
+        self.fault = fault
+
+    def _deliver(self, messages):
+        for reply in super()._deliver(messages):
+            if (reply.metadata.src_node_id, reply.metadata.group_id) == (6, "2"):
+                self.fault(reply)
+            yield reply
+
+
+def undecodable(reply):
+    ConfigRecord.inflate(b"ConfigRecord  3\x00\xff\xff\xff")
+
+
+def forged(reply):
+    vars(reply.metadata)["_src_node_id"] = 5
+
+
+@pytest.mark.parametrize("fault", [undecodable, forged])
+def test_an_unreadable_reply_costs_only_itself(federation, capsys, fault):
+    assert federation.serve(Garbling({5: federation.a, 6: federation.b}, fault)) == "finished"
+    dropped = [int(row["dropped"]) for row in rows(federation.out)]
+    assert [0 < count < 24 for count in dropped] == [False, True, False, False, False]
+    assert federation.result()["reports"] == 120 - dropped[1]
+    assert "A reply from node 6 cannot be read" in capsys.readouterr().err
+
+
+class Hoarding(Link):
+    """Like Flower's grid, it returns lists. `most` is how many replies were ever alive at once."""
+
+    most, alive = 0, ()
+
+    def _deliver(self, messages):
+        replies = list(super()._deliver(messages))
+        self.alive = [ref for ref in self.alive if ref()] + list(map(weakref.ref, replies))
+        self.most = max(self.most, len(self.alive))
+        return replies
+
+
+def test_the_server_does_not_hold_a_rounds_replies(federation, monkeypatch):
+    monkeypatch.setattr(deployment, "_MESSAGE_BYTES", 300)
+    link = Hoarding({5: federation.a})
+    assert federation.serve(link, "rounds=1") == "finished"
+    assert federation.result()["reports"] == 24
+    assert link.most <= 2
+
+
+def test_a_silent_node_holds_up_nobody(federation):
+    link = Link({5: federation.a, 6: federation.b})
+    pull = link.pull_messages
+    link.pull_messages = lambda ids: (
+        pull(ids) if link._pending[ids[0]].metadata.dst_node_id == 6 else []
+    )
+    asked = [Message(RecordDict(), node, protocol.QUERY) for node in (5, 6)]
+    replies = LinkGrid(link).send_and_receive(asked, timeout=0.01)
+    assert [reply.metadata.src_node_id for reply in replies] == [6]
+
+
+def test_nodes_standardise_as_the_server_does(federation, blobs, tmp_path, capsys):
+    arrays, file = dict(np.load(blobs)), tmp_path / "uneven.npz"
+    np.savez(file, **{k: 1e4 + v if k[0] == "x" else v for k, v in arrays.items()})
+    data = f"data=npz data.path={file} model=linear data.standardize=true"
+    with pytest.raises(FedsimError, match="No valid report"):
+        federation.serve(Link({5: federation.a}), data=data)
+    assert "Give this node the server's as `test`" in capsys.readouterr().err
+    federation.out, node = tmp_path / "again", federation.node("c", data=str(file), test=str(file))
+    assert federation.serve(Link({5: node}), "epochs=3", data=data) == "finished"
+    assert federation.result()["accuracy"] > 0.7
+
+
+def test_plain_text_is_not_paid_for_twice_when_its_start_is_deleted(federation, tmp_path):
+    keys, data, _ = _text(tmp_path)
+    node, file = federation.node("own", **keys) | {"budget": 10}, tmp_path / "train.txt"
+    file.write_text("Pack my box with five dozen liquor jugs")
+    assert federation.serve(Link({5: node}), data=data) == "finished"
+    file.write_text(file.read_text()[3:])
+    federation.out = tmp_path / "again"
+    with pytest.raises(FedsimError, match="BUDGET_SPENT"):
+        federation.serve(Link({5: node}), data=data)

@@ -106,6 +106,37 @@ def test_rays_word_for_a_new_cluster_gets_the_same_guards(monkeypatch):
     assert (seen["include_dashboard"], seen["quiet"]) == (False, True)
 
 
+@pytest.mark.parametrize("variable", [None, "1"])
+def test_our_cluster_is_on_loopback_though_ray_was_imported_first(monkeypatch, variable):
+    """No cluster starts, and Ray's search for the machine's address is a stand-in."""
+    import ray
+    from ray._private import ray_constants, services
+
+    def init(*_, **__):
+        raise RuntimeError(f"at {services.get_node_ip_address()}")
+
+    if variable:
+        monkeypatch.setenv("RAY_ENABLE_WINDOWS_OR_OSX_CLUSTER", variable)
+    monkeypatch.setattr(ray_constants, "ENABLE_RAY_CLUSTER", True)  # as `import ray` leaves it
+    monkeypatch.setattr(services, "node_ip_address_from_perspective", lambda _: "the network's")
+    monkeypatch.setattr(ray, "init", init)
+    with pytest.raises(FedsimError, match=r"at (127\.0\.0\.1|::1)"), ray_session(None):
+        pass
+    assert ray_constants.ENABLE_RAY_CLUSTER
+
+
+@pytest.mark.parametrize("where", ["engine.address", "RAY_ADDRESS"])
+def test_ray_client_is_refused_before_any_data_is_read(small, tmp_path, monkeypatch, where):
+    monkeypatch.setattr("fedsim.data.read", lambda *_, **__: pytest.fail("read the data"))
+    address, keys = "ray://127.0.0.1:10001", [*small, "engine=ray"]
+    if where == "RAY_ADDRESS":
+        monkeypatch.setenv(where, address)
+    else:
+        keys.append(f"{where}='{address}'")
+    with pytest.raises(FedsimError, match=f"{where}=ray://.*HEAD:6379"):
+        run_job("train", keys, tmp_path)
+
+
 def test_a_dead_address_is_refused():
     with socket.socket() as ours:
         ours.bind(("127.0.0.1", 0))

@@ -36,14 +36,6 @@ class LocalTraining:
         if self.steps and self.epochs:
             raise InputError("Give local.steps or local.epochs, not both.")
 
-    @property
-    def kept(self) -> float:
-        """The share of the sum so far that a step keeps.
-
-        The weights are `lr` times that sum from the start, so FedProx's pull only shrinks it.
-        """
-        return 1 - self.prox * self.lr
-
     def step_count(self, examples: int) -> int:
         """Of a user who holds this many examples, at least one."""
         if self.epochs:

@@ -5,7 +5,7 @@ import functools
 import logging
 import math
 import threading
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from dataclasses import replace
 from typing import TypeVar
 
@@ -15,7 +15,7 @@ from numpy import ndarray
 from torch import Tensor, nn
 
 from fedsim.clients.cores import keep_freed_memory, one_core_each
-from fedsim.clients.gradients.base import Examples, Group, one_each
+from fedsim.clients.gradients.base import Examples, Group, runs
 from fedsim.clients.gradients.choice import MADE_UP, choose
 from fedsim.clients.local import LocalTraining
 from fedsim.data import Partition
@@ -151,45 +151,55 @@ class LocalTrainer:
         starts, sizes = self._partition.offsets[users], self._sizes[users]
         held, blank = self._partition.examples, self._blank[users]
         group = Group(self._examples, held, starts, sizes, blank, streams, self._local)
+
+        def write(rows: ndarray) -> None:
+            if (np.diff(rows) == 1).all():
+                self._path(group[rows], out[rows[0] : rows[-1] + 1])
+            else:
+                self._path(group[rows], updates := out.new_empty(len(rows), self.dim))
+                out[rows] = updates
+
         if len(holders := np.flatnonzero(sizes)):
-            parts = one_each(group[holders]) if self._alone else self._path.split(group[holders])
+            rows = np.arange(len(holders))
+            parts = runs(rows, 1) if self._alone else self._path.split(group[holders])
             with torch.enable_grad(), self._path.ready():
                 for part in parts:
-                    (self._run if strict else self._run_guarded)(group, holders[part], out)
+                    list(_guarded(write, group, holders[part], strict))
         if len(silent := np.flatnonzero(blank | (sizes == 0))):
             out[silent] = 0
         return out.cpu().numpy()
 
-    def _run(self, group: Group, rows: ndarray, out: Tensor) -> None:
-        if (np.diff(rows) == 1).all():
-            self._path(group[rows], out[rows[0] : rows[-1] + 1])
-        else:
-            self._path(group[rows], updates := out.new_empty(len(rows), self.dim))
-            out[rows] = updates
 
-    def _run_guarded(self, group: Group, rows: ndarray, out: Tensor) -> None:
-        """`_run`, where a user who fails is marked blank and the others do not notice."""
-        if not self._failures(group, rows, out) or len(rows) == 1:
-            return
-        # The halves may have rounded otherwise than the whole group does.
-        try:
-            self._path(group[rows], updates := out.new_empty(len(rows), self.dim))
-        except Exception:
-            log.debug("The group fails again, so its parts' results stand.", exc_info=True)
-        else:
-            out[rows] = updates
+def _guarded(
+    run: Callable[[ndarray], T], group: Group, rows: ndarray, strict: bool
+) -> Iterator[tuple[ndarray, T]]:
+    """These rows and their result. A user who fails is marked blank, and the others do not notice.
 
-    def _failures(self, group: Group, rows: ndarray, out: Tensor) -> int:
-        """Run these users, by halves if need be. Returns how many of them fail alone."""
+    The group then runs again as a whole, since its parts may round otherwise.
+    """
+
+    def attempt(rows: ndarray) -> list[tuple[ndarray, T]]:
         try:
-            self._run(group, rows, out)
-            return 0
+            return [(rows, run(rows))]
         except Exception as error:
+            if strict:
+                raise
             if len(rows) == 1:
                 log.warning("A user sends zeros after %s: %s", type(error).__name__, error)
                 group.blank[rows] = True
-                return 1
-        return sum(self._failures(group, half, out) for half in np.array_split(rows, 2))
+            return []
+
+    def search(rows: ndarray) -> None:
+        for half in np.array_split(rows, 2):
+            if not attempt(half) and len(half) > 1:
+                search(half)
+
+    if not (found := attempt(rows)) and len(rows) > 1:
+        search(rows)
+        if not (found := attempt(rows)):  # no one user is the cause, as when memory runs out
+            for row in rows[:, None]:
+                yield from attempt(row)
+    yield from found
 
 
 def _check_arrays(x: Rows, y: ndarray, task: Task | None, unusable: ndarray | None) -> None:

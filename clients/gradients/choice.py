@@ -10,14 +10,14 @@ from torch import Tensor, nn
 
 from fedsim.clients.gradients import dropout
 from fedsim.clients.gradients.base import Examples, Group, Path, UnprovenError
-from fedsim.clients.gradients.loop import PASS_EXAMPLES, Loop
-from fedsim.clients.gradients.proof import proven
+from fedsim.clients.gradients.loop import Loop
+from fedsim.clients.gradients.separability import checked_replay
 from fedsim.clients.gradients.together import PerLayer, SideBySide
 from fedsim.clients.gradients.vectorised import Vectorised
 from fedsim.clients.local import LocalTraining
 from fedsim.errors import InputError
 from fedsim.models.checks import dimension, trainable
-from fedsim.models.state import State, foreign_randomness, seeded
+from fedsim.models.state import State, seeded
 from fedsim.models.weights import shaken
 from fedsim.randomness import PrivateRandomness
 from fedsim.tasks import Task
@@ -52,7 +52,7 @@ def _fastest(
 ) -> Path:
     loop = Loop(model, task)
     size = _first_pass(model, loop, _users(made_up, [1], LocalTraining()))
-    loop.most = max(1, min(PASS_EXAMPLES, _PASS_BYTES // size))
+    loop.most = max(1, min(loop.most, _PASS_BYTES // size))
     if reason := _stateful(model, made_up[np.arange(1)][0]):
         return _slower(loop, reason)
     if _hooked(model, "backward") or any(weight._backward_hooks for weight in model.parameters()):
@@ -72,7 +72,7 @@ def _fastest(
         if _hooked(model, "forward"):
             raise UnprovenError("has a forward hook")
         with shaken(trainable(model).values(), 0):
-            replay = proven(model, made_up[np.arange(MADE_UP)][0])
+            replay = checked_replay(model, made_up[np.arange(MADE_UP)][0])
         if not single:
             steps = min(2, local.step_count(2**40))
             return agrees(SideBySide(model, task, replay, loop.most), [3, 1], steps)
@@ -83,7 +83,9 @@ def _fastest(
     if path:
         return path
     if single:
-        path, _ = _attempt(lambda: agrees(Vectorised(model, task, loop.most), [1, 1]))
+        vectorised = Vectorised(model, task)
+        vectorised.most = loop.most
+        path, _ = _attempt(lambda: agrees(vectorised, [1, 1]))
     return _slower(path or loop, reason)
 
 
@@ -103,9 +105,8 @@ def _attempt(make: Callable[[], Path]) -> tuple[Path | None, str]:
 def _stateful(model: nn.Module, example: Tensor) -> str | None:
     """Why no trace can stand for the model, if it is seen to keep or to draw something."""
     with State(model) as state, seeded(0, example.device):
-        draws = foreign_randomness(), [stream.place() for stream in state.streams]
         model(example)
-        if draws != (foreign_randomness(), [stream.place() for stream in state.streams]):
+        if any(stream.drawn() for stream in state.streams):
             return "draws from a generator other than torch's global one"
         name = state.restore()
     return name and f"changes {name!r} as it runs (undone after each user)"

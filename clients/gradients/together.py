@@ -9,10 +9,9 @@ from numpy import ndarray
 from torch import Tensor, nn
 
 from fedsim.clients.gradients import dropout
-from fedsim.clients.gradients.base import Group, Path, runs
+from fedsim.clients.gradients.base import Group, Pass, Path, runs
 from fedsim.clients.gradients.lanes import Lanes, Noise, Per, Total, Value
 from fedsim.clients.gradients.replay import Replay
-from fedsim.models.checks import trainable
 from fedsim.models.state import State, seeded
 from fedsim.tasks import TASKS, Task
 from fedsim.tasks.own import OwnTask
@@ -26,9 +25,8 @@ class _Together(Path):
     parallel = True
 
     def __init__(self, model: nn.Module, task: Task, replay: Replay) -> None:
-        self._task, self._replay = task, replay
-        self._weights = list(trainable(model).values())
-        self._sizes = [weight.numel() for weight in self._weights]
+        super().__init__(model, task)
+        self._replay = replay
         # A group reads the frozen weights once, so with many of them it pays to be larger.
         frozen = sum(value.nbytes for value in model.parameters() if not value.requires_grad)
         self._room = min(max(_GROUP_BYTES, frozen), _MOST_BYTES)
@@ -60,10 +58,6 @@ class _Together(Path):
         lanes.backward(self._losses(scores, y), torch.from_numpy(shares.ravel()).to(x.device))
         for total in totals:
             total.started()
-
-    def _by_parameter(self, rows: Tensor) -> list[Tensor]:
-        parts = zip(rows.split(self._sizes, dim=1), self._weights, strict=True)
-        return [part.view(len(rows), *weight.shape) for part, weight in parts]
 
     def _losses(self, scores: Tensor, y: Tensor) -> Tensor:
         """A user's own code sees one example at a time, and remembers none."""
@@ -124,7 +118,7 @@ class SideBySide(_Together):
     def __init__(self, model: nn.Module, task: Task, replay: Replay, loop_most: int) -> None:
         super().__init__(model, task, replay)
         # Examples of one pass. Dropout draws as in the loop only if the passes are the same.
-        self._widest = (
+        self.most = (
             loop_most if replay.random else max(_LEAST_PASS, self._room // replay.trace.bytes)
         )
 
@@ -138,44 +132,24 @@ class SideBySide(_Together):
         groups = []
         for width in np.unique(widths).tolist():
             size = width * self._replay.trace.bytes + 8 * sum(self._sizes)
-            most = 1 if width > self._widest else self._room // size
+            most = 1 if width > self.most else self._room // size
             groups += runs(order[widths[order] == width], most)
         return groups
 
     def __call__(self, users: Group, out: Tensor) -> None:
-        """`users` come largest first, so those who still have steps to take are the first few."""
-        local, width = users.local, int(self._widths(users).max())
-        generators = self._generators(users, out.device)
-        plans = [
-            local.batches(users.of(user), np.random.default_rng(seed))
-            for user, seed in enumerate(users.seeds())
-        ]
-        start = room = out[:0]
-        for step, taken in enumerate(itertools.zip_longest(*plans)):
-            batches = [batch for batch in taken if batch is not None]
-            sums, own = out[: len(batches)], None
-            if step == 1:
-                start = torch.cat([weight.detach().reshape(-1) for weight in self._weights])
-                room = torch.empty_like(sums)
-            if step:
-                own = torch.sub(start, sums, alpha=local.lr, out=room[: len(sums)])
-                if local.prox:
-                    sums *= local.kept
-            for at in range(0, max(map(len, batches)), self._widest):
-                parts = [batch[at : at + self._widest] for batch in batches]
-                indices, shares = _padded(parts, batches, width if width <= self._widest else None)
-                drop = dropout.as_in_the_loop(generators, [len(part) for part in parts])
-                first = not step and not at
-                self._pass(users.examples[indices.ravel()], shares, drop, own, sums, blank=first)
+        width, generators = int(self._widths(users).max()), self._generators(users, out.device)
+        for each in self._passes(users, out, self.most):
+            indices, shares = _padded(each, width if width <= self.most else None)
+            drop = dropout.as_in_the_loop(generators, [len(part) for part in each.parts])
+            batch, sums = users.examples[indices.ravel()], out[: len(shares)]
+            self._pass(batch, shares, drop, each.weights, sums, blank=each.first)
 
 
-def _padded(
-    parts: list[ndarray], batches: list[ndarray], width: int | None
-) -> tuple[ndarray, ndarray]:
-    """(users, width): the examples of a part of each user's batch, and their shares in the loss."""
-    indices = np.empty((len(parts), width or len(parts[0])), np.int64)
+def _padded(each: Pass, width: int | None) -> tuple[ndarray, ndarray]:
+    """(users, width): the examples of a pass, and their shares in the loss."""
+    indices = np.empty((len(each.parts), width or len(each.parts[0])), np.int64)
     shares = np.zeros(indices.shape, np.float32)
-    for row, (part, batch) in enumerate(zip(parts, batches, strict=True)):
+    for row, (part, size) in enumerate(zip(each.parts, each.sizes, strict=True)):
         indices[row], indices[row, : len(part)] = part[0], part
-        shares[row, : len(part)] = 1 / len(batch)
+        shares[row, : len(part)] = 1 / size
     return indices, shares

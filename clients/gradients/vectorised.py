@@ -1,26 +1,17 @@
 """Per-example gradients of any deterministic model, through `torch.func.vmap`."""
 
-import numpy as np
 import torch
-from numpy import ndarray
-from torch import Tensor, nn
+from torch import Tensor
 
-from fedsim.clients.gradients.base import Group, Path, runs
-from fedsim.models.checks import trainable
+from fedsim.clients.gradients.base import Group, Path
 from fedsim.models.state import State
-from fedsim.tasks import Task
+from fedsim.models.weights import trainable
 
 
 class Vectorised(Path):
     """The model sees a batch of one example, so examples cannot mix whatever it does."""
 
     name = "vmap"
-
-    def __init__(self, model: nn.Module, task: Task, most: int) -> None:
-        self._model, self._task, self._most = model, task, most
-
-    def split(self, users: Group) -> list[ndarray]:
-        return runs(np.arange(len(users)), self._most)
 
     def __call__(self, users: Group, out: Tensor) -> None:
         weights = {name: value.detach() for name, value in trainable(self._model).items()}

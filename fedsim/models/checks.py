@@ -9,7 +9,7 @@ from torch import Tensor, nn
 from fedsim.data.rows import Rows
 from fedsim.errors import InputError
 from fedsim.models.reach import check_gradients
-from fedsim.models.state import State, foreign_randomness, seeded
+from fedsim.models.state import State, seeded
 from fedsim.models.weights import trainable as trainable
 from fedsim.tasks import TASKS, Task
 
@@ -53,17 +53,17 @@ def check_model(model: object, x: Rows, y: ndarray, task: Task) -> tuple[int, ..
             f"The model never calls the lazy layer of {lazy[0]!r}, so that has no size. Remove "
             "it, or call it from a method of the model."
         )
-    before, draws, answers = _marks(model), foreign_randomness(), []
+    before, answers = _marks(model), []
     for inputs in (examples[:1], examples[1:], examples[:1]):
         with State(model) as state, seeded(0, device):
             answers.append(_scores(model, inputs.clone(), task, y))
             after = _marks(model) if len(answers) > 1 else before
+            repeatable = not any(stream.drawn() for stream in state.streams)
         if changed := [name for name in after if after[name] != before.get(name)]:
             raise InputError(
                 f"The model changes {changed[0]!r} as it runs, which would leak between users. Use "
                 "layers without running state (GroupNorm, LayerNorm, Embedding without max_norm)."
             )
-    repeatable = not state.streams and draws == foreign_randomness()
     if repeatable and not torch.allclose(answers[0], answers[2], 1e-4, 1e-6, equal_nan=True):
         raise InputError(
             "The model's answer to an example depends on earlier calls, which would leak between "
@@ -111,10 +111,8 @@ def _marks(model: nn.Module) -> dict[str, tuple[int, int]]:
 
 
 def _scores(model: nn.Module, inputs: Tensor, task: Task, y: ndarray) -> Tensor:
-    count, described = (
-        len(inputs),
-        f"a batch of shape {tuple(inputs.shape)} and type {inputs.dtype}",
-    )
+    count = len(inputs)
+    described = f"a batch of shape {tuple(inputs.shape)} and type {inputs.dtype}"
     try:
         with torch.no_grad():
             scores = model(inputs)

@@ -171,19 +171,20 @@ class Stream(Snapshot):
 
     def __init__(self, generator: Any) -> None:
         self._generator = generator
+        self._get: Callable[[], Any]
         if isinstance(generator, np.random.Generator):
             self._get = lambda: generator.bit_generator.state
             self._set = lambda state: setattr(generator.bit_generator, "state", state)
         elif isinstance(generator, random.SystemRandom):
-            self._get, self._set = dict, lambda state: None
+            self._get, self._set = generator.random, lambda state: None  # never the same place
         else:
             gap = "" if hasattr(generator, "getstate") else "_"
             self._get, self._set = (getattr(generator, f"{v}{gap}state") for v in ("get", "set"))
         self._state = self._get()
 
-    def place(self) -> str:
-        state = self._get()
-        return repr(state.tolist() if isinstance(state, Tensor) else state)
+    def drawn(self) -> bool:
+        now, before = self._get(), self._state
+        return not now.equal(before) if isinstance(now, Tensor) else repr(now) != repr(before)
 
     def restore(self) -> Any:
         self._set(self._state)

@@ -34,18 +34,19 @@ class State:
 
     It follows attributes, containers and the variables that functions close over. Unless it is
     `complete`, it leaves out parameters and what the owners share with the rest of the program:
-    class attributes, the globals that their code names, and the global generators of Python and
-    NumPy. A library's classes and globals are never followed. Leaving a `with` block restores.
+    class attributes, and the globals that their code names. A library's are never followed. The
+    global generators of Python and NumPy are always part of it. Leaving a `with` block restores.
     """
 
     def __init__(self, *owners: object, complete: bool = False) -> None:
         self.iterator: str | None = None  # the name of one, whose place cannot be put back
         self._complete, self._packages = complete, {_package(type(owner)) for owner in owners}
-        self._snapshots: list[tuple[str, Snapshot]] = []
+        self._snapshots: list[tuple[str, Snapshot]] = [
+            ("", Stream(random)),
+            ("", Stream(np.random)),
+        ]
         seen: dict[int, Any] = {}
         waiting: list[tuple[str, Any]] = [("", owner) for owner in owners]
-        if complete:
-            self._snapshots += [("", Stream(random)), ("", Stream(np.random))]
         while waiting:
             name, value = waiting.pop()
             if not isinstance(value, _PLAIN) and id(value) not in seen:
@@ -167,12 +168,6 @@ def _named(parent: str, key: Any) -> str:
     if not isinstance(key, str) or key in ("", "_modules", "_buffers", "_parameters"):
         return parent
     return parent if key == "cell_contents" else f"{parent}.{key}".lstrip(".")
-
-
-def foreign_randomness() -> tuple[Any, ...]:
-    """The state of Python's and NumPy's global generators, to see whether a model draws there."""
-    _, key, *place = np.random.get_state()
-    return random.getstate(), bytes(key), *place  # type: ignore[arg-type]
 
 
 @contextlib.contextmanager

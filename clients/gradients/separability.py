@@ -10,7 +10,7 @@ from fedsim.models.checks import trainable
 from fedsim.models.state import State, seeded
 
 
-def proven(model: nn.Module, examples: Tensor) -> Replay:
+def checked_replay(model: nn.Module, examples: Tensor) -> Replay:
     """The model's replay. `examples` are four made-up ones.
 
     A replay keeps examples apart whatever the model does. What is shown here is that the model does

@@ -169,6 +169,23 @@ class LocalTrainer:
             out[silent] = 0
         return out.cpu().numpy()
 
+    def clipped_sum(
+        self, users: ndarray, streams: PrivateRandomness, clip: float, *, strict: bool = False
+    ) -> tuple[ndarray, ndarray]:
+        """(dim,) float64: the sum of update / max(`clip`, norm) over these users. And their norms.
+
+        A user whose update is not finite adds nothing, and has the norm NaN.
+        """
+        total, norms = np.zeros(self.dim), np.zeros(len(users))
+        for start in range(0, len(users), self.batch_users):
+            rows = slice(start, start + self.batch_users)
+            updates = self.updates(users[rows], streams[rows], strict=strict).astype(np.float64)
+            found = np.linalg.norm(updates, axis=1)
+            finite = np.isfinite(found)
+            total += (1 / np.maximum(clip, found[finite])) @ updates[finite]
+            norms[rows] = np.where(finite, found, np.nan)
+        return total, norms
+
 
 def _guarded(
     run: Callable[[ndarray], T], group: Group, rows: ndarray, strict: bool

@@ -75,19 +75,30 @@ def run_training(
     def work() -> dict[str, Any]:
         from fedsim.experiments.training.session import session
 
-        with session(job.config, given, job.folder, deployed) as live:
+        with session(job.config, given, job.folder, deployed, job.default_seed) as live:
             _rounds(live, callback, progress)
             kept.update(history=live.server.metrics.rows, model=live.server.model())
             return live.conclude()
 
-    summary = execute(job, work)
-    if not kept and not (reopen and job.folder):
-        return Run(summary, [], None, job.folder)
-    from fedsim.experiments.training.problem import as_given, finished_model
+    def reuse() -> None:
+        assert job.folder
+        if reopen:
+            from fedsim.experiments.training.problem import finished_model
 
-    if not kept and job.folder:
-        model = finished_model(job.config, given, job.folder)
-        kept.update(history=read_rows(job.folder, summary["rounds"]), model=model)
+            kept["model"] = finished_model(job.config, given, job.folder)
+        elif not job.config.resume:
+            require_same_objects(job.folder, {})
+
+    summary = execute(job, work, reuse)
+    if not kept:
+        return Run(summary, [], None, job.folder)
+    from fedsim.experiments.training.outcome import DEFAULT_SEED
+    from fedsim.experiments.training.problem import as_given
+
+    if "history" not in kept and job.folder:
+        kept["history"] = read_rows(job.folder, summary["rounds"])
+        if summary.get("default_seed"):
+            log.warning(DEFAULT_SEED)
     return Run(summary, kept["history"], as_given(kept["model"], given), job.folder)
 
 

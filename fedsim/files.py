@@ -17,6 +17,8 @@ _CURES = {
     errno.EFBIG: "Raise the limit on a file's size (ulimit -f)",
 }
 
+_DEEPEST = 100  # lists and objects in JSON, so that no code that walks them runs out of stack
+
 
 class WriteError(FedsimError, OSError):
     def __str__(self) -> str:
@@ -48,6 +50,25 @@ def atomic(path: Path) -> Iterator[Path]:
     finally:
         with suppress(OSError):
             scratch.unlink()
+
+
+@contextmanager
+def owner_only(path: Path) -> Iterator[Path]:
+    """Like `atomic`, for a file that other accounts may not read."""
+    with atomic(path) as scratch:
+        scratch.touch(0o600)
+        yield scratch
+
+
+def parse_json(text: str | bytes) -> Any:
+    """`json.loads`, which also raises ValueError for absurdly deep nesting."""
+    with suppress(RecursionError):
+        level = [content := json.loads(text)]
+        for _ in range(_DEEPEST):
+            if not (nodes := [node for node in level if isinstance(node, dict | list)]):
+                return content
+            level = [x for node in nodes for x in (node.values() if type(node) is dict else node)]
+    raise ValueError("it is nested too deeply")
 
 
 def write_text(path: Path, text: str) -> None:

@@ -4,15 +4,17 @@ import difflib
 import re
 from collections.abc import Iterator
 from dataclasses import fields, is_dataclass
+from pathlib import Path
 from typing import Any
 
 from hydra.errors import HydraException, MissingConfigException
-from omegaconf.errors import OmegaConfBaseException
+from omegaconf.errors import GrammarParseError, OmegaConfBaseException
+from yaml import YAMLError
 
 from fedsim.errors import InputError, unknown
 from fedsim.experiments.settings import SCHEMAS
 
-CONFIG_ERRORS = (HydraException, OmegaConfBaseException)
+CONFIG_ERRORS = (HydraException, OmegaConfBaseException, YAMLError, RecursionError)
 
 
 def keys(kind: Any, prefix: str = "") -> Iterator[str]:
@@ -42,6 +44,10 @@ def _advice(command: str, text: str) -> str:
 
 def explain(command: str, error: Exception) -> InputError:
     """Hydra's complaint about a config, in one line."""
+    if "RecursionError" in repr([error, error.__cause__]) or "recursion depth" in str(error):
+        return InputError("The settings are nested too deeply. Check your YAML and overrides.")
+    if isinstance(error.__cause__, GrammarParseError) and "${" in str(Path.cwd()):
+        return InputError("Hydra cannot work in a folder whose path holds '${'. Run from another.")
     if isinstance(error, MissingConfigException) and error.options and error.missing_cfg_file:
         group, _, name = error.missing_cfg_file.rpartition("/")
         return unknown(group, name, error.options)

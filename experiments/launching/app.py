@@ -15,7 +15,7 @@ from typing import Any
 import hydra
 from hydra.core.hydra_config import HydraConfig
 from hydra.types import RunMode
-from omegaconf import DictConfig
+from omegaconf import DictConfig, OmegaConf
 
 from fedsim.errors import FedsimError, InputError
 from fedsim.experiments.console import log_to_terminal, signals, sturdy_streams
@@ -89,16 +89,22 @@ def _job(command: str, config: DictConfig, node: Any, work: Work) -> float | Non
     log_to_terminal()
     signals.enter_job()
     try:
-        with contextlib.chdir(node.runtime.cwd):
+        with contextlib.chdir(_place(node, "cwd")):
             if config.get("resume"):
                 raise InputError("Give resume=DIR on the command line, without Hydra's flags.")
-            job = jobs.job_of(command, config, node, Path(node.runtime.output_dir))
+            job = jobs.job_of(command, config, node, _place(node, "output_dir"))
             if node.mode is RunMode.MULTIRUN:
                 _require_objective(job, node)
             return do(replace(job, keep_refused=node.mode is RunMode.MULTIRUN), work)
     except SystemExit as error:
         # Left alone, this would end a whole sweep without a word.
         raise FedsimError(f"The job called sys.exit({error.code}). Raise instead.") from error
+
+
+def _place(node: Any, key: str) -> Path:
+    """Hydra stores these paths as they are, and would expand a `${...}` in them."""
+    runtime: Any = OmegaConf.to_container(node.runtime)
+    return Path(runtime[key])
 
 
 def _searches(node: Any) -> bool:
@@ -132,7 +138,7 @@ def _run_hydra(command: str, arguments: list[str], work: Work) -> None:
                     return None
                 # Hydra would end the sweep with the batch of the first job that raises.
                 log.error("job %s failed, and the sweep goes on: %s", node.job.num, error)
-                sweeps.note_failure(Path(node.runtime.cwd, node.sweep.dir), node.job.num, error)
+                sweeps.note_failure(_place(node, "cwd") / node.sweep.dir, node.job.num, error)
                 return math.nan
 
     job.__module__ = f"fedsim.experiments.commands.{command}"  # Hydra names the app after this

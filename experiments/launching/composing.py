@@ -1,6 +1,7 @@
 """Turns overrides into plain settings, and those into typed ones."""
 
 import math
+import os
 import re
 import threading
 from collections.abc import Iterator, Mapping
@@ -34,6 +35,7 @@ _composing = threading.RLock()
 OmegaConf.register_new_resolver(
     "null_if_set", lambda probe, value: value if probe is None else None, replace=True
 )
+OmegaConf.register_new_resolver("unchosen", lambda value: value, replace=True)
 
 
 def register(command: str) -> None:
@@ -65,6 +67,9 @@ def with_paths_quoted(argument: str, sweep: bool = False) -> str:
     key, _, value = argument.partition("=")
     if key not in _PATHS + _FOLDERS + _TEXTS:
         return argument
+    # A folder that exists under such a name is meant, and no interpolation.
+    if (braced := re.match(r".*\$\{[^/]*", value)) and os.path.lexists(braced[0]):
+        return quoted(key, value)
     try:
         parsed = OverridesParser.create().parse_override(argument)
         if sweep or parsed.value() is None or value[:1] in "'\"" or "${" in value:

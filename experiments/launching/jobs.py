@@ -5,11 +5,12 @@ import os
 from collections.abc import Mapping
 from dataclasses import replace
 from pathlib import Path
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 from omegaconf import DictConfig, OmegaConf, open_dict
 
+from fedsim import conf
 from fedsim.errors import InputError
 from fedsim.experiments.launching import advice
 from fedsim.experiments.launching.composing import (
@@ -25,6 +26,7 @@ from fedsim.experiments.settings import SCHEMAS
 
 _GROUPS = ("mechanism", "data", "partition", "task", "model", "optimizer", "engine")
 _OPEN = ("mechanism", "task", "model")  # groups that take any key
+_DEEPEST = 32
 
 
 def job_of(command: str, config: DictConfig, hydra: Any, folder: Path | None) -> Job:
@@ -41,7 +43,9 @@ def job_of(command: str, config: DictConfig, hydra: Any, folder: Path | None) ->
         if folder
     }
     folder = folder and folder.expanduser().absolute()
-    return Job(command, settings, typed(command, settings), folder, Path.cwd(), files)
+    unchosen = cast(dict, OmegaConf.to_container(config)).get("seed") == "${unchosen:0}"
+    job = Job(command, settings, typed(command, settings), folder, Path.cwd(), files)
+    return replace(job, default_seed=unchosen)
 
 
 def from_overrides(command: str, overrides: list[str], folder: Path | None) -> Job:
@@ -53,6 +57,12 @@ def from_keywords(command: str, keywords: Mapping[str, Any], folder: Path | None
     """A group's name chooses its YAML file, as on the command line. A dict sets keys below it."""
     choices, values = [], {}
     for key, value in keywords.items():
+        if key in _GROUPS and key not in _OPEN and not isinstance(value, str | Mapping):
+            names = sorted(path.stem for path in Path(conf.__file__).parent.glob(f"{key}/*.yaml"))
+            raise InputError(
+                f"{key} must be a name or a dict of its keys, not {value!r}. The names are: "
+                f"{', '.join(names)}."
+            )
         value = _plain(key, value)
         if key == "experiment" and command == "train":
             choices += [] if value is None else [f"+{quoted(key, value)}"]
@@ -87,20 +97,25 @@ def _choice(group: str, value: Any) -> tuple[str | None, dict[str, Any]]:
     return value.get(key), {name: child for name, child in value.items() if name != key}
 
 
-def _plain(key: str, value: Any) -> Any:
+def _plain(key: str, value: Any, depth: int = 0) -> Any:
+    if depth > _DEEPEST:
+        raise InputError(f"{key.partition('.')[0]} is nested too deeply, or holds itself.")
     if isinstance(value, Mapping):
-        return {str(name): _plain(f"{key}.{name}", child) for name, child in value.items()}
+        return {
+            str(name): _plain(f"{key}.{name}", child, depth + 1) for name, child in value.items()
+        }
     if isinstance(value, list | tuple | range | np.ndarray) or OmegaConf.is_list(value):
-        return [_plain(key, child) for child in value]
+        return [_plain(key, child, depth + 1) for child in value]
     if isinstance(value, np.generic):
         return value.item()
     if isinstance(value, os.PathLike):
         return os.fspath(value)
     if value is None or isinstance(value, str | int | float):
         return value
+    own = ' Name a class of your own as {"_target_": "module.Name"}.'
     raise InputError(
-        f"{key} must be a number, text, a list or a dict, not {type(value).__name__}. Name a class "
-        'of your own as {"_target_": "module.Name"}.'
+        f"{key} must be a number, text, a list or a dict, not {type(value).__name__}."
+        + own * (key.partition(".")[0] in _OPEN)
     )
 
 
@@ -141,7 +156,12 @@ def resumed(folder: Path, fresh: Job, changed: list[str]) -> Job:
     settings["resume"] = str(folder)
     config, cwd = typed("train", settings), Path(record["cwd"])
     job = replace(fresh, settings=settings, config=config, folder=folder, cwd=cwd, files={})
-    return with_stored_reading(job)
+    if (unchosen := record.get("default_seed")) is None:  # earlier releases did not say
+        overrides = folder / ".hydra/overrides.yaml"
+        unchosen = not config.seed and not (
+            overrides.exists() and b"seed=" in overrides.read_bytes()
+        )
+    return with_stored_reading(replace(job, default_seed=bool(unchosen)))
 
 
 def with_stored_reading(job: Job) -> Job:

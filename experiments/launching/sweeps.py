@@ -57,8 +57,10 @@ def stored_command(folder: Path, record: dict[str, Any]) -> str:
 
 
 def note_failure(folder: Path, job: object, error: Exception) -> None:
-    with contextlib.suppress(OSError), (folder / FAILURES).open("a", encoding="utf-8") as file:
-        print(f"job {job}: {' '.join(str(error).split())}", file=file)
+    with contextlib.suppress(OSError):
+        (folder / FAILURES).touch(0o600)  # an error may quote users' data
+        with (folder / FAILURES).open("a", encoding="utf-8") as file:
+            print(f"job {job}: {' '.join(str(error).split())}", file=file)
 
 
 def failures(folder: Path) -> list[str]:

@@ -1,12 +1,11 @@
 """What a reproduction's folder holds so far: finished runs, and why others are missing."""
 
-import json
 from pathlib import Path
 
 from fedsim.errors import InputError
 from fedsim.experiments.comparison.runs import Omission, Run, read_run
 from fedsim.experiments.reproduction.plan import Point
-from fedsim.files import write_json
+from fedsim.files import parse_json, write_json
 
 FORMAT = 1
 NOT_RUN = "not run"
@@ -41,7 +40,7 @@ class Progress:
 
 def _read_gaps(path: Path) -> dict[str, dict[str, str]]:
     try:
-        content = json.loads(path.read_text(encoding="utf-8"))
+        content = parse_json(path.read_text(encoding="utf-8"))
         if content["format"] == FORMAT:
             gaps = content["gaps"].items()
             return {name: {k: str(gap[k]) for k in ("status", "reason")} for name, gap in gaps}

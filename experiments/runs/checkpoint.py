@@ -8,11 +8,10 @@ import json
 from dataclasses import dataclass, replace
 from pathlib import Path
 
-from safetensors import SafetensorError, safe_open
-from safetensors.torch import load_file
 from torch import Tensor, nn
 
 from fedsim.errors import InputError
+from fedsim.files import parse_json
 from fedsim.models import weights
 from fedsim.strategies.roster import Seat
 from fedsim.strategies.state import State
@@ -51,18 +50,17 @@ def read(folder: Path) -> Checkpoint | None:
     if not (path := folder / NAME).exists():
         return None
     try:
-        with safe_open(path, "pt") as file:
-            record = json.loads(file.metadata()["fedsim"])
+        tensors, metadata = weights.read_tensors(path)
+        record = parse_json(metadata["fedsim"])
         if (version := record.pop("format")) in (1, FORMAT):
-            tensors, seed = load_file(path), record.pop("public_seed")
-            classes = record.pop("classes", None)
+            seed, classes = record.pop("public_seed"), record.pop("classes", None)
             state = State(**record | {key: _below(tensors, at) for key, at in _TENSORS.items()})
             if state.seats is not None:
                 state = replace(state, seats=[Seat(*seat) for seat in state.seats])
             return Checkpoint(
                 seed, state, None if version == 1 else state.seats is not None, classes
             )
-    except (OSError, SafetensorError, KeyError, TypeError, ValueError) as error:
+    except (AttributeError, KeyError, TypeError, ValueError) as error:
         raise InputError(
             f"{path} is damaged ({error}). Restore it, or start the run again in a new folder."
         ) from error
@@ -86,9 +84,10 @@ def restore_fixed(folder: Path, checkpoint: Checkpoint, model: nn.Module) -> Non
         (p for n in (FIXED, "model.safetensors") if (p := folder / n).exists()), folder / FIXED
     )
     try:
-        stored = checkpoint.state.weights if checkpoint.state.fixed is None else load_file(path)
+        state = checkpoint.state
+        stored = state.weights if state.fixed is None else weights.read_tensors(path)[0]
         weights.assign(model, {name: stored[name] for name in fixed})
-    except (OSError, SafetensorError, KeyError, ValueError) as error:
+    except (KeyError, ValueError) as error:
         raise InputError(
             f"{path} is missing, damaged or another model's ({error}). Restore it to resume."
         ) from error

@@ -5,7 +5,7 @@ import logging
 import os
 import shutil
 import traceback
-from collections.abc import Iterator
+from collections.abc import Collection, Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any
@@ -13,7 +13,7 @@ from typing import Any
 from filelock import FileLock, Timeout
 
 from fedsim.errors import FedsimError, InputError
-from fedsim.files import atomic, write_json, writing
+from fedsim.files import owner_only, parse_json, write_json, writing
 
 FORMAT = 1
 RECORD, RESULT = "run.json", "result.json"
@@ -22,7 +22,8 @@ _WORK = (RESULT, "ledger.sqlite", "checkpoint.safetensors", "mean.npy")
 # Where and on what a run executes. These may differ when it is continued.
 MOVABLE = ("data.root", "data.path", "data.test", "device", "nodes", "engine", "log", "resume")
 _INPUTS = ("input", "init", "data.path", "data.test")
-GIVEN = ".given.json"
+GIVEN, USERS = ".given.json", ".users.json"
+_HANDLE_USERS_DATA = ("fedsim.data", "fedsim.clients", "fedsim.experiments.engines")
 # What runs did before these keys existed.
 _ONCE_IMPLIED = {
     "task.name": "classification",
@@ -35,17 +36,32 @@ _ONCE_IMPLIED = {
     "adjacency": "replace",
     "sampling": "epochs",
 }
+_FIELDS = {  # that readers rely on
+    RECORD: {"command": str, "status": str, "settings": dict, "cwd": str},
+    "sweep.json": {"command": str, "arguments": list, "cwd": str},
+    GIVEN: {"digests": dict},
+}
+
+log = logging.getLogger(__name__)
 
 
 def read_json(path: Path) -> dict[str, Any]:
     try:
-        content = json.loads(path.read_text(encoding="utf-8"))
+        content = parse_json(path.read_text(encoding="utf-8"))
         version = content["format"]
     except (OSError, ValueError, KeyError, TypeError) as error:
         raise InputError(f"{path} cannot be read ({error}). Name a folder of fedsim's.") from error
     if version != FORMAT:
         raise InputError(f"{path} has format {version}, not {FORMAT}. Upgrade fedsim.")
+    for name, kind in _FIELDS.get(path.name, {}).items():
+        if not isinstance(content.get(name), kind):
+            raise InputError(f"{path} is damaged: it has no usable {name}. Restore it.")
     return content
+
+
+def _write_digests(path: Path, **content: Any) -> None:
+    with owner_only(path) as scratch:  # a digest of private data can confirm a guess at it
+        scratch.write_text(json.dumps({"format": FORMAT, **content}))
 
 
 def _flat(settings: dict[str, Any], prefix: str = "") -> dict[str, Any]:
@@ -99,27 +115,66 @@ def _last_change(path: Path) -> float:
     return max((file.stat().st_mtime for file in inside if file.exists()), default=0)
 
 
-def require_same_objects(folder: Path, digests: dict[str, str]) -> None:
-    """Settings cannot describe a model or data from Python, so the folder keeps their digests."""
-    path = folder / GIVEN
+def require_same_objects(
+    folder: Path,
+    digests: dict[str, str],
+    fingerprints: dict[str, str | None] | None = None,
+    settled: Collection[str] = (),
+) -> None:
+    """Settings cannot describe objects from Python, so the folder keeps their digests.
+
+    Earlier releases kept no `fingerprints`. For their runs the digests decide on what is `settled`.
+    """
+    path, fingerprints = folder / GIVEN, fingerprints or {}
     if not has_work(folder):
         path.unlink(missing_ok=True)
-        if digests:
-            with atomic(path) as scratch:
-                scratch.touch(0o600)  # a digest of private data can confirm a guess at it
-                scratch.write_text(json.dumps({"format": FORMAT, "digests": digests}))
+        if digests or fingerprints:
+            _write_digests(path, digests=digests, fingerprints=fingerprints)
         return
-    before = read_json(path)["digests"] if path.exists() else {}
-    if before and not digests:
+    stored = read_json(path) if path.exists() else {"digests": {}}
+    before = stored["digests"]
+    earlier = stored.get("fingerprints")
+    if not isinstance(earlier, dict):
+        earlier = {name: now if name in settled else None for name, now in fingerprints.items()}
+    if (before or earlier) and not (digests or fingerprints):
         raise InputError(
-            f"The run in {folder} was given its {' and '.join(before)} from Python. To go on, "
-            "call fedsim.train again with the same arguments."
+            f"The run in {folder} was given its {' and '.join(before | earlier)} from Python. To "
+            "go on, call fedsim.train again with the same arguments."
         )
-    if changed := [key for key in before | digests if before.get(key) != digests.get(key)]:
+    pairs = {k: (earlier.get(k, ""), fingerprints.get(k, "")) for k in earlier | fingerprints}
+    unknown = " and ".join(name for name, pair in pairs.items() if None in pair)
+    changed = [name for name in before | digests if before.get(name) != digests.get(name)]
+    changed += [name for name, (old, new) in pairs.items() if None not in (old, new) and old != new]
+    if changed:
         raise InputError(
-            f"{folder} holds a run with another {' and '.join(changed)}. Choose another folder, "
-            "or pass the same as before."
+            f"{folder} holds a run with another {' and '.join(dict.fromkeys(changed))}. Choose "
+            "another folder, or pass the same as before."
         )
+    if unknown and (folder / RESULT).exists():
+        raise InputError(
+            f"{folder} holds a finished run, whose {unknown} cannot be shown to be this call's. "
+            "Choose another folder to train, or open that run with fedsim.load."
+        )
+    if unknown:
+        log.warning("The run in %s goes on, but its %s cannot be checked.", folder, unknown)
+
+
+def require_same_users(folder: Path, digest: str) -> None:
+    """The ledger knows users by their place in the data, so a run goes on only with that data."""
+    path, begun = folder / USERS, has_work(folder)
+    if begun and path.exists():
+        if read_json(path).get("digest") != digest:
+            raise InputError(
+                f"The training data is not what the run in {folder} began with: it was edited or "
+                "reordered. Some users would then report twice, and pass their ε. Restore the data."
+            )
+        return
+    if begun:
+        log.warning(
+            "The run in %s has no record of its users. Its ε holds only if the training data is "
+            "what it began with, in the same order.", folder,
+        )  # fmt: skip
+    _write_digests(path, digest=digest)
 
 
 def missing_parents(folder: Path) -> list[Path]:
@@ -157,7 +212,9 @@ def claim(
             yield
         except InputError:
             if not keep_refused and not has_work(folder):
-                ours = {folder / n for n in (RECORD, GIVEN, ".lock", ".hydra", f"{command}.log")}
+                ours = {
+                    folder / n for n in (RECORD, GIVEN, USERS, ".lock", ".hydra", f"{command}.log")
+                }
                 with suppress(OSError):
                     for path in ours.intersection(folder.iterdir()) - before:
                         shutil.rmtree(path) if path.is_dir() else path.unlink()
@@ -170,17 +227,32 @@ class _Log(logging.FileHandler):
         """A full disk will stop the run with a message of its own, at the next file that counts."""
 
 
+def _for_everyone(error: BaseException, log_name: str) -> str:
+    """The error for run.json, unless it may quote a user's label, id or value."""
+    cause: BaseException | None = error
+    while isinstance(cause, FedsimError | OSError):
+        frames = traceback.walk_tb(cause.__traceback__)
+        if any(f.f_globals.get("__name__", "").startswith(_HANDLE_USERS_DATA) for f, _ in frames):
+            break
+        if (cause := cause.__cause__) is None:
+            return str(error) if isinstance(error, FedsimError) else repr(error)
+    return f"{type(error).__name__}. The cause is in {log_name}, as it may quote users' data."
+
+
 @contextmanager
-def recording(folder: Path, command: str, settings: dict[str, Any], cwd: Path) -> Iterator[None]:
-    """Keep run.json and the log up to date. A killed run stays "running"."""
+def recording(folder: Path, command: str, about: dict[str, Any]) -> Iterator[None]:
+    """Keep run.json, with the fields in `about`, and the log. A killed run stays "running"."""
 
     def record(status: str, error: str | None = None) -> None:
-        content = {"command": command, "status": status, "error": error, "cwd": str(cwd)}
-        write_json(folder / RECORD, {"format": FORMAT, **content, "settings": settings})
+        content = {"command": command, "status": status, "error": error}
+        write_json(folder / RECORD, {"format": FORMAT, **content, **about})
 
     record("running")
     logger, path = logging.getLogger("fedsim"), folder / f"{command}.log"
     with writing(path):
+        path.touch(0o600)  # warnings quote labels and ids
+        with suppress(OSError):  # an earlier release made it
+            path.chmod(0o600)
         handler = _Log(path, encoding="utf-8", errors="backslashreplace")
     handler.setFormatter(logging.Formatter("%(asctime)s %(levelname)s %(message)s"))
     logger.addHandler(handler)
@@ -192,11 +264,12 @@ def recording(folder: Path, command: str, settings: dict[str, Any], cwd: Path) -
         raise
     except (Exception, SystemExit) as error:
         with suppress(OSError):  # the first error is the one to tell of
-            record("failed", str(error) if isinstance(error, FedsimError) else repr(error))
+            record("failed", _for_everyone(error, path.name))
             traceback.print_exception(error, file=handler.stream)
         raise
     else:
         record("finished")
+        (folder / USERS).unlink(missing_ok=True)
     finally:
         logger.removeHandler(handler)
         with suppress(OSError):

@@ -27,10 +27,13 @@ class Job:
     cwd: Path
     files: dict[str, str] = field(default_factory=dict)  # the launcher's own record
     keep_refused: bool = False  # where the folder is the only place to read of a refusal
+    default_seed: bool = False  # nobody chose the seed
 
 
-def execute(job: Job, work: Callable[[], dict[str, Any]]) -> dict[str, Any]:
-    """The result of `work`, or the stored one if the folder holds the finished job."""
+def execute(
+    job: Job, work: Callable[[], dict[str, Any]], reuse: Callable[[], object] = lambda: None
+) -> dict[str, Any]:
+    """The result of `work`; or the folder's finished one, unless `reuse` raises."""
 
     def result() -> dict[str, Any]:
         found = work()
@@ -40,6 +43,7 @@ def execute(job: Job, work: Callable[[], dict[str, Any]]) -> dict[str, Any]:
         return result()
     with run_folder.claim(folder, job.command, job.settings, keep_refused=job.keep_refused):
         if (folder / run_folder.RESULT).exists():
+            reuse()
             log.info(
                 "Nothing was run: %s holds the finished run of these settings. If your "
                 "code has changed, choose another folder.", folder,
@@ -49,7 +53,8 @@ def execute(job: Job, work: Callable[[], dict[str, Any]]) -> dict[str, Any]:
             with writing(folder / name):
                 (folder / name).parent.mkdir(exist_ok=True)
             write_text(folder / name, text)
-        with run_folder.recording(folder, job.command, job.settings, job.cwd):
+        about = {"cwd": str(job.cwd), "default_seed": job.default_seed, "settings": job.settings}
+        with run_folder.recording(folder, job.command, about):
             write_json(folder / run_folder.RESULT, found := result())
     return found
 

@@ -4,16 +4,13 @@ from dataclasses import asdict
 from pathlib import Path
 from typing import Any, NamedTuple
 
-from safetensors import SafetensorError
-from safetensors.torch import load_file
-
 from fedsim.checks import one_of
 from fedsim.data.schema import Schema
 from fedsim.errors import InputError
 from fedsim.experiments.runs.folder import FORMAT, read_json
 from fedsim.files import write_json
 from fedsim.models.inputs import Preparation
-from fedsim.models.weights import save_tensors
+from fedsim.models.weights import read_tensors, save_tensors
 from fedsim.tasks import TASKS
 
 NAME, TENSORS = "inputs.json", "inputs.safetensors"
@@ -40,7 +37,7 @@ def save(folder: Path, saved: Saved) -> None:
 def read(folder: Path) -> Saved:
     content = read_json(folder / NAME)
     try:
-        tensors = load_file(folder / TENSORS) if content["fitted"] else {}
+        tensors = read_tensors(folder / TENSORS)[0] if content["fitted"] else {}
         return Saved(
             Schema(**content["raw"]),
             Schema(**content["schema"]),
@@ -48,7 +45,9 @@ def read(folder: Path) -> Saved:
             content["task"] and one_of("task", content["task"], TASKS),
             content["layers"],
         )
-    except (OSError, SafetensorError, KeyError, TypeError) as error:
+    except InputError:
+        raise
+    except (KeyError, TypeError, ValueError) as error:
         raise InputError(
             f"{folder / NAME} or {TENSORS} is damaged ({error!r}). Restore the run's folder."
         ) from error

@@ -20,6 +20,11 @@ class Given:
     raw_labels: bool = False  # an own loss with labels that are no classes
 
     @property
+    def code(self) -> dict[str, Any]:
+        """The objects that are not data."""
+        found = {name: getattr(self, name) for name in ("model", "task", "loss", "metrics")}
+        return {name: value for name, value in found.items() if value is not None}
+
+    @property
     def has_objects(self) -> bool:
-        objects = (self.model, self.train, self.user_ids, self.task, self.loss, self.metrics)
-        return any(value is not None for value in objects)
+        return self.train is not None or self.user_ids is not None or bool(self.code)

@@ -7,18 +7,22 @@ from typing import Any
 from torch import nn
 
 from fedsim.errors import InputError
-from fedsim.experiments.runs import checkpoint, predictor, results
+from fedsim.experiments.runs import checkpoint, disclosure, predictor, results
 from fedsim.experiments.training.plan import Plan
 from fedsim.experiments.training.problem import Problem
 from fedsim.experiments.training.server import Federation, Server
 from fedsim.models import blueprint, hf, weights
 from fedsim.tasks import TASKS
 
+DEFAULT_SEED = (
+    "This run's noise comes from the default seed, 0, so anyone can remove it, and its ε protects "
+    "nobody. For real protection set seed=null (seed=None in Python). To simulate, give a seed."
+)
 _COUNTED = ("reports", "dropped", "bytes_up", "bytes_down")
 
 
 def summarise(
-    plan: Plan, problem: Problem, federation: Federation, server: Server
+    plan: Plan, problem: Problem, federation: Federation, server: Server, default_seed: bool
 ) -> dict[str, Any]:
     config, mechanism, metrics = plan.config, plan.mechanism, server.metrics
     seconds, clips = metrics.column("seconds"), metrics.column("clip")
@@ -26,7 +30,10 @@ def summarise(
     result = {
         **results.describe(mechanism),
         "private_noise": "seeded" if server.repeatable else "system",
+        "default_seed": default_seed,
         "rounds": len(metrics.rows),
+        "planned_rounds": plan.rounds,
+        "complete": server.complete,
         "seconds_per_round": statistics.median(seconds) if seconds else None,
         **plan.trust.guarantee(server.exposure),
         "delta": config.delta,
@@ -35,8 +42,10 @@ def summarise(
         "adaptive_clip": adaptive,
         **{name: int(sum(metrics.column(name))) for name in _COUNTED},
         "gradients": federation.gradients,
+        "objects": problem.objects,
         **problem.preparation.notes,
     }
+    result["server_only"] = disclosure.server_only(result)
     scored = _scored(plan, problem, server)
     if taken := scored.keys() & result.keys():
         raise InputError(f"A metric cannot be called {min(taken)!r}. Rename it, and resume.")
@@ -62,7 +71,8 @@ def save(
 ) -> None:
     from fedsim.experiments.comparison.plots import learning_curve
 
-    weights.save_tensors(folder / "model.safetensors", model.state_dict(), {"format": "pt"})
+    about = {"format": "pt"} | ({"default_seed": DEFAULT_SEED} if result["default_seed"] else {})
+    weights.save_tensors(folder / "model.safetensors", model.state_dict(), about)
     (folder / checkpoint.FIXED).unlink(missing_ok=True)
     hf.save_extras(model, folder)
     kind = type(getattr(problem.task, "base", problem.task))
@@ -70,5 +80,4 @@ def save(
     layers = blueprint.describe(model) if "own" in plan.config.model else None
     saved = predictor.Saved(problem.raw, problem.dataset.schema, problem.preparation, task, layers)
     predictor.save(folder, saved)
-    if result["rounds"]:
-        learning_curve(folder, result)
+    learning_curve(folder, result)

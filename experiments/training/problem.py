@@ -7,6 +7,7 @@ from collections.abc import Callable, Mapping
 from contextlib import suppress
 from dataclasses import dataclass, replace
 from pathlib import Path
+from types import FunctionType
 from typing import Any
 
 import torch
@@ -17,8 +18,9 @@ from fedsim.data.npz import read_archive
 from fedsim.data.schema import Schema
 from fedsim.errors import InputError
 from fedsim.experiments.building import build_target
+from fedsim.experiments.runs import fingerprints
 from fedsim.experiments.runs.checkpoint import Checkpoint
-from fedsim.experiments.runs.folder import require_same_objects
+from fedsim.experiments.runs.folder import RESULT, require_same_objects, require_same_users
 from fedsim.experiments.settings import TrainConfig
 from fedsim.experiments.training.given import Given
 from fedsim.experiments.training.objective import build_task, targets_of
@@ -41,6 +43,7 @@ class Problem:
     preparation: inputs.Preparation
     task: Task
     model: nn.Module
+    objects: dict[str, str]  # public names of the caller's own
 
 
 def load_problem(
@@ -48,8 +51,13 @@ def load_problem(
 ) -> Problem:
     """With `data.validation`, the held-out examples take the place of the test set.
 
-    The caller's objects must be those of any run in `folder`.
+    The users and the caller's objects must be those of any run in `folder`.
     """
+    marks = {  # before any of them is called. A model's weights have a digest of their own.
+        name: fingerprints.fingerprint(value, value.parameters() if name == "model" else ())
+        for name, value in given.code.items()
+        if folder
+    }
     targets = targets_of(config.task, given)
     node = config.model if given.model is None else {**config.model, **hf.node_for(given.model)}
     preparation = inputs.plan(node, config.encoder, config.data, targets, config.device)
@@ -64,12 +72,26 @@ def load_problem(
     )
     raw = dataset.schema
     digests = {"data set": _digest(dataset)} if folder and given.train is not None else {}
+    if folder and train and given.train is None and not (folder / RESULT).exists():
+        require_same_users(folder, _digest(dataset))
     dataset = preparation.fit(data.hold_out(preparation.apply(dataset), config.data.validation))
     task = build_task(config.task, dataset.schema, given)
     model = build_model(config.model, dataset, task, given, seed)
     if folder:
-        require_same_objects(folder, digests | _digests(model, given))
-    return Problem(dataset, raw, preparation, task, model)
+        named = [name for name in ("task", "loss") if _is_library_function(getattr(given, name))]
+        require_same_objects(folder, digests | _digests(model, given), marks, ["model", *named])
+    objects = {
+        name: fingerprints.public_name(value, marks[name])
+        if folder
+        else fingerprints.name_of(value)
+        for name, value in given.code.items()
+    }
+    return Problem(dataset, raw, preparation, task, model, objects)
+
+
+def _is_library_function(value: Any) -> bool:
+    plain = isinstance(value, FunctionType) and not value.__closure__
+    return plain and fingerprints.is_installed(value)
 
 
 def build_model(
@@ -149,7 +171,7 @@ def _digests(model: nn.Module, given: Given) -> dict[str, str]:
         found["set of initial weights"] = weights.digest(theirs)
     for name, value in (("task", given.task), ("loss", given.loss)):
         if value is not None:
-            found[name] = getattr(value, "__qualname__", type(value).__qualname__)
+            found[name] = fingerprints.name_of(value)
     return found
 
 

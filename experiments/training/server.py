@@ -4,6 +4,7 @@ import logging
 import time
 from collections.abc import Iterator
 from dataclasses import asdict, dataclass, replace
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -26,6 +27,7 @@ from fedsim.strategies.roster import Roster
 from fedsim.tasks.own import OwnTask
 
 _FIRST_ROUNDS, _SILENT_ROUNDS = 3, 10
+_WORK_PER_SAVE = 50  # a run that can repeat its rounds spends at most 2% on saving them
 _COUNTS = ("reports", "dropped", "bytes_up", "bytes_down")
 
 log = logging.getLogger(__name__)
@@ -72,7 +74,7 @@ class Server:
         )
         self._strategy.rely_on(plan.trust, config.seed if self.repeatable else None)
         self._scores: Row | None = None  # of the model as it is now
-        self.metrics = Metrics(None, 0)
+        self.metrics, self._save_after = Metrics(None, 0), 0.0
         if isinstance(problem.task, OwnTask):
             self._try_own_task()
         self._restore()
@@ -94,12 +96,12 @@ class Server:
         path = folder and folder / ledger.NAME
         if path and state.weights and not path.exists():
             raise _forgetful(path, state.round)
-        self.ledger = ledger.Ledger(
+        self.ledger = shuffler.NotingLedger(
             roster.users, path, replay_after=state.round if self.repeatable else None
         )
         if self.ledger.charges < state.round:
             raise _forgetful(path, state.round)
-        waiting = shuffler.read(folder, self.ledger) if folder and state.position else None
+        state, waiting = shuffler.read(folder, self.ledger, state) if folder else (state, None)
         try:
             self._strategy.begin(roster, self.ledger, state, waiting)
         except (KeyError, RuntimeError, ValueError) as error:
@@ -111,6 +113,8 @@ class Server:
         if state.round:
             log.info("Continuing after round %d.", state.round)
         if folder:
+            ahead = partial(shuffler.write_ahead, folder, self.ledger, self._strategy.sampler)
+            self.ledger.before_charge = ahead
             checkpoint.save_fixed(folder, self._problem.model)
             self.save()
 
@@ -118,19 +122,32 @@ class Server:
         """Each round's row, to the end of the run. Between two of them it is safe to `save`."""
         while not self._finished():
             row = self._round()
-            # Deployed users pay for a replayed round again, so no round may be lost.
-            if self._federation.deployed or self._scores is not None:
+            # With fresh noise, users pay for a lost round again.
+            due = not self.repeatable or time.monotonic() > self._save_after
+            if due or self._scores is not None:
                 self.save()
             yield row
-        if self._strategy.spent() and (self._config.budget is not None or not self._complete()):
+        if not self.metrics.rows:
+            raise FedsimError(
+                "The run trained no round: its users' budget went on rounds that were lost when it "
+                "was killed. A new run in another folder would spend their ε again."
+            )
+        if self._strategy.spent() and (self._config.budget is not None or not self._at_the_end()):
             log.info("No user has budget left for another report.")
 
-    def _complete(self) -> bool:
+    def _at_the_end(self) -> bool:
         done, most = self._strategy.state(), self._config.rounds
         return done.epoch >= self._config.epochs or (most is not None and done.round >= most)
 
     def _finished(self) -> bool:
-        return self._complete() or self._strategy.spent()
+        return self._at_the_end() or self._strategy.spent()
+
+    @property
+    def complete(self) -> bool:
+        """False if rounds that were lost in a crash left the run short of its plan."""
+        done, config = len(self.metrics.rows), self._config
+        estimated = config.budget is not None and config.dropout > 0  # chance decides the length
+        return done >= self._plan.rounds or (estimated and done == self.ledger.charges)
 
     @property
     def exposure(self) -> int:
@@ -191,11 +208,13 @@ class Server:
 
     def save(self) -> None:
         if self._folder:
+            began = time.monotonic()
             self.metrics.sync()
             now = replace(self._start, state=self._strategy.state())
             checkpoint.save(self._folder, now)
-            waiting = None if self._finished() else self._strategy.sampler.waiting()
-            shuffler.save(self._folder, self.ledger, waiting)
+            if self._finished() or not now.state.position:
+                (self._folder / shuffler.NAME).unlink(missing_ok=True)
+            self._save_after = began + _WORK_PER_SAVE * (time.monotonic() - began)
 
 
 def _forgetful(path: Path | None, rounds: int) -> InputError:

@@ -1,5 +1,6 @@
 """One training run: settings, then parts, then rounds, then the outcome."""
 
+import logging
 import secrets
 from collections.abc import Callable, Iterator
 from contextlib import AbstractContextManager, contextmanager
@@ -26,6 +27,8 @@ Deployed = Callable[
     [TrainConfig, Given, Problem, Checkpoint], AbstractContextManager[tuple[Plan, Federation]]
 ]
 
+log = logging.getLogger(__name__)
+
 
 @dataclass(frozen=True)
 class Session:
@@ -35,11 +38,14 @@ class Session:
     federation: Federation
     server: Server
     folder: Path | None
+    default_seed: bool  # an ε for the user's own data rests on a seed that nobody chose
 
     def conclude(self) -> dict[str, Any]:
         """Save the model, and return the result."""
         server = self.server
-        result = outcome.summarise(self.plan, self.problem, self.federation, server)
+        result = outcome.summarise(
+            self.plan, self.problem, self.federation, server, self.default_seed
+        )
         if self.folder:
             outcome.save(self.folder, self.plan, self.problem, server.model(), result)
         return result
@@ -47,7 +53,11 @@ class Session:
 
 @contextmanager
 def session(
-    config: TrainConfig, given: Given, folder: Path | None, deployed: Deployed | None = None
+    config: TrainConfig,
+    given: Given,
+    folder: Path | None,
+    deployed: Deployed | None,
+    default_seed: bool,
 ) -> Iterator[Session]:
     """Check everything, connect, and restore what `folder` holds of the run."""
     check_early(config)
@@ -69,4 +79,14 @@ def session(
         load_weights(problem.model, config.init)
     with (deployed or simulated)(config, given, problem, start) as (plan, federation):
         server = Server(plan, problem, federation, start, folder)
-        yield Session(plan, given, problem, federation, server, folder)
+        claims = plan.trust.running_total(1) is not None
+        own = given.train is not None or config.data.path is not None
+        if default_seed := default_seed and own and claims and server.repeatable:
+            log.warning(outcome.DEFAULT_SEED)
+        if claims and config.partition.name != "iid":
+            log.warning(
+                "partition=%s deals examples by their label, so one label can change what many "
+                "users hold. ε covers a made-up user, and not the person behind an example.",
+                config.partition.name,
+            )
+        yield Session(plan, given, problem, federation, server, folder, default_seed)

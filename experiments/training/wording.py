@@ -19,6 +19,8 @@ _TITLES = {
 def print_result(result: dict[str, Any], job: Job) -> None:
     lines = {"Mechanism": results.headline(result), **_scores(result, job.config.data)}
     lines["Rounds"] = f"{result['rounds']:,}, with {result['reports']:,} reports"
+    if not result["complete"]:
+        lines["Incomplete"] = f"{result['planned_rounds']:,} were planned, but a crash lost some"
     if result["dropped"]:
         lines["Rounds"] += f" ({result['dropped']:,} more were missing or invalid)"
     if result["seconds_per_round"] is not None:
@@ -43,6 +45,8 @@ def _guarantee(result: dict[str, Any]) -> dict[str, str]:
     if result["epsilon_total"] is None:
         return {}
     noise = {"Noise": results.NOISE[result["private_noise"]]}
+    if result["default_seed"]:
+        noise["Noise"] = "from the default seed, so this ε protects nobody (seed=null does)"
     if trusted := TRUSTS[result["trust"]].trusted:
         return results.trusted_total(result, trusted) | noise
     most, each = result["most_reports_per_user"], result["epsilon_per_report"]

@@ -3,13 +3,14 @@
 import contextlib
 import copy
 import hashlib
+import json
 import os
 import re
 from collections.abc import Iterable, Iterator, Mapping
 from pathlib import Path
 
 import torch
-from safetensors import SafetensorError
+from safetensors import SafetensorError, safe_open
 from safetensors.torch import load_file, save_file
 from torch import Tensor, nn
 
@@ -78,7 +79,27 @@ def assign(model: nn.Module, values: Mapping[str, Tensor]) -> None:
         state[name].copy_(value)
 
 
+def _checksum(tensors: Mapping[str, Tensor], metadata: Mapping[str, str]) -> str:
+    return hashlib.sha256(
+        json.dumps([digest(tensors), sorted(metadata.items())]).encode()
+    ).hexdigest()
+
+
+def read_tensors(path: Path) -> tuple[dict[str, Tensor], dict[str, str]]:
+    """The tensors and the metadata. ValueError if they do not match a checksum that is there."""
+    try:
+        with safe_open(path, "pt") as file:
+            metadata = dict(file.metadata() or {})
+        tensors = load_file(path)
+    except (OSError, SafetensorError) as error:
+        raise ValueError(str(error)) from error
+    if metadata.pop("fedsim_checksum", None) not in (None, _checksum(tensors, metadata)):
+        raise ValueError("it has changed since it was written")
+    return tensors, metadata
+
+
 def save_tensors(path: Path, tensors: Mapping[str, Tensor], metadata: dict[str, str]) -> None:
+    """With a checksum. The same content gives the same bytes."""
     own, seen = {}, set()
     for name, value in tensors.items():
         value = value.detach().cpu().contiguous()
@@ -88,20 +109,25 @@ def save_tensors(path: Path, tensors: Mapping[str, Tensor], metadata: dict[str, 
         seen.add(memory)
     with atomic(path) as scratch:
         try:
-            save_file(own, scratch, metadata)
+            save_file(own, scratch, metadata | {"fedsim_checksum": _checksum(own, metadata)})
         except SafetensorError as error:
             if not (code := re.search(r"os error (\d+)|code: (\d+)", str(error))):
                 raise OSError(str(error)) from error
             number = int(code[1] or code[2])
             raise OSError(number, os.strerror(number)) from error
+        with scratch.open("rb+") as file:  # safetensors writes the metadata in a random order
+            header = json.loads(file.read(int.from_bytes(file.read(8), "little")))
+            header["__metadata__"] = dict(sorted(header["__metadata__"].items()))
+            file.seek(8)
+            file.write(json.dumps(header, ensure_ascii=False, separators=(",", ":")).encode())
 
 
 def load_weights(model: nn.Module, path: str | Path, key: str = "init=") -> None:
     """Load a run's final weights. `key` names the file in messages."""
     file = Path(path) / "model.safetensors" if Path(path).is_dir() else Path(path)
     try:
-        model.load_state_dict(load_file(file))
-    except (OSError, SafetensorError) as error:
+        model.load_state_dict(read_tensors(file)[0])
+    except ValueError as error:
         raise InputError(
             f"{key}{file} cannot be read as safetensors ({error}). Give a run's "
             "model.safetensors; pickled .pt files are never loaded."

@@ -111,6 +111,7 @@ def test_it_runs_in_threads_and_in_the_callers_hydra_app(data, tmp_path):
         ({"lr": 3}, r'optimizer=\{"lr"'),
         ({"optimizer": {"rate": 3}}, "no key 'optimizer.rate'"),
         ({"optimizer": 3}, "name or a dict"),
+        ({"optimizer": torch.optim.RMSprop}, "The names are: adagrad, adam"),
         ({"epsilon": "ten"}, "ten"),
         ({"epsilon": float("nan")}, "finite"),
         ({"epochs": 1.5}, "epochs"),

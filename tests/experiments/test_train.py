@@ -143,7 +143,7 @@ def test_a_long_run_says_so_before_its_first_round(train, monkeypatch, capsys):
     ],
 )
 def test_bad_input_gets_a_short_message(train, capsys, override, message):
-    train(override, code=1)
+    train("seed=0", override, code=1)
     shown = capsys.readouterr().err
     assert message in shown
     assert len(shown.splitlines()) == 1

@@ -18,6 +18,7 @@ from fedsim.privacy.ledger import Ledger
 from fedsim.privacy.trust import Terms, central
 from fedsim.privacy.trust.local import Local
 from fedsim.strategies import ServerOptimizer, strategy_for
+from fedsim.strategies.state import State
 from tests.experiments.test_deployed_runs import Link, federation  # noqa: F401
 from tests.running import SAMPLES, after_round, crash, result, rows, run_job, same_model
 
@@ -120,8 +121,8 @@ def test_a_crash_without_a_seed_never_passes_the_total(train, keys, monkeypatch)
     assert 1.98 < run.summary["epsilon_total"] <= 2
     assert max(row["epsilon_total"] for row in run.history) <= 2
     assert Ledger(120, Path("run/ledger.sqlite")).reports.max() <= 2
-    # What the two lost rounds cost is not spent again.
-    assert run.summary["rounds"] == (4 if keys.get("trust") == "shuffle" else 6)
+    # What the lost round cost is not spent again.
+    assert [run.summary[key] for key in ("rounds", "planned_rounds", "complete")] == [7, 8, False]
 
 
 @pytest.mark.parametrize("kept", [True, False])
@@ -147,9 +148,9 @@ def test_the_shufflers_stored_note_opens_until_a_round_begins():
     shutil.copy(SAMPLES / "shuffler_v1.safetensors", shuffler.NAME)
     ledger = Ledger(10)
     ledger.charge(np.arange(10), 1, 0)
-    assert np.flatnonzero(shuffler.read(Path(), ledger)).tolist() == [0, 3, 6, 9]
+    assert np.flatnonzero(shuffler.read(Path(), ledger, State())[1]).tolist() == [0, 3, 6, 9]
     ledger.charge(np.arange(0), 1, 0)
-    assert shuffler.read(Path(), ledger) is None
+    assert shuffler.read(Path(), ledger, State())[1] is None
 
 
 @pytest.mark.parametrize("keys", [{"epsilon": 4}, {"trust": "central", "noise_multiplier": 1}])

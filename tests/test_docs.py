@@ -19,7 +19,7 @@ HERE = [page for page in manual.PAGES if page not in ("deployment.md", *manual.W
 def test_examples_run(page, reader, monkeypatch):
     """With less of the long work, which has tests of its own."""
     monkeypatch.setitem(bench._PARTS, "federations", bench._PARTS["round"])
-    monkeypatch.setattr(plots, "save", lambda *_: None)
+    monkeypatch.setattr(plots, "save", lambda *_, **__: None)
     for name, preset in plan.PRESETS.items():
         monkeypatch.setitem(plan.PRESETS, name, replace(preset, dim=64, k=8, epochs=1, seeds=1))
     for name in ("_RIVALS", "_PROJECTING", "_TRAINED"):

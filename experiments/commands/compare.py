@@ -3,6 +3,7 @@
 import argparse
 from pathlib import Path
 
+from fedsim.checks import real
 from fedsim.errors import InputError
 from fedsim.experiments.comparison import report
 
@@ -17,7 +18,17 @@ def main(argv: list[str]) -> int:
     parser.add_argument(
         "--out", type=Path, default=Path("comparison"), help="where to write (default: comparison)"
     )
+    parser.add_argument(
+        "--format", nargs="+", choices=("png", "pdf", "svg"), default=("png", "pdf"),
+        help="of the plots (default: png pdf)",
+    )  # fmt: skip
+    parser.add_argument("--size", metavar="WxH", help="of each plot in inches, such as 3.3x2.6")
+    parser.add_argument(
+        "--no-caption", action="store_true", help="write each plot's caption to a .txt beside it"
+    )
     arguments = parser.parse_args(argv)
+    options = {"formats": arguments.format, "captioned": not arguments.no_caption}
+    options["size"] = None if arguments.size is None else _inches(arguments.size)
     for folder in arguments.folders:
         if not folder.is_dir():
             raise InputError(f"{folder} is not a folder. Name one with runs in or below it.")
@@ -30,6 +41,16 @@ def main(argv: list[str]) -> int:
     print(report.text(sections, omissions))
     if not sections:
         raise InputError("No run has finished, so there is nothing to compare. See the list above.")
-    report.write(sections, omissions, arguments.out)
+    report.write(sections, omissions, arguments.out, **options)
     print(f"\nWrote {arguments.out / 'index.html'}, with comparison.csv and the plots beside it.")
     return 0
+
+
+def _inches(text: str) -> tuple[float, float]:
+    try:
+        width, height = map(float, text.lower().replace("×", "x").split("x"))
+    except ValueError:
+        raise InputError(
+            f"--size is WIDTHxHEIGHT in inches, such as 3.3x2.6, not {text!r}."
+        ) from None
+    return real("--size's width in inches", width, 1, 40), real("Its height", height, 1, 40)

@@ -6,7 +6,7 @@ from dataclasses import dataclass, field
 
 from fedsim.errors import InputError
 from fedsim.experiments.comparison import labels
-from fedsim.experiments.comparison.columns import scores
+from fedsim.experiments.comparison.columns import baseline, score, scores
 from fedsim.experiments.comparison.groups import Group, Mean, differing
 from fedsim.experiments.comparison.runs import is_number
 from fedsim.experiments.comparison.tables import bound, setting
@@ -70,10 +70,30 @@ TOTAL = Axis(
 )
 K = Axis("Projection dimension k", "k", "k", "k", ("k",), log=True)
 BYTES = Axis("Bytes per report", "bytes", "bytes", "report_bytes", ("k",), log=True)
+USERS = Axis("Users", "users", "users", "users", ("max_users", "users"), log=True)
+_REPORTING = ("epochs", "max_epochs", "rounds")
+REPORTS = Axis(
+    "Reports per user",
+    "reports per user",
+    "reports_per_user",
+    "reports_per_user",
+    _REPORTING,
+    log=True,
+)
+TRAFFIC = Axis(
+    "Bytes per user, in all",
+    "bytes per user",
+    "bytes_per_user",
+    "bytes_per_user",
+    (*_REPORTING, "k"),
+    log=True,
+)
 ERROR = Axis("Mean squared error", "Error", "error", "mse", log=True)
+BASELINE = "baseline"  # the source of the line for the best constant guess
 MOST_SCORES = 6  # plotted; a table has them all
 
-_WORDS = {"rmse": "RMSE", "r2": "R²", "f1": "F1"}
+_WORDS = {"rmse": "RMSE", "r2": "R²", "f1": "F1", "auc": "AUC"}
+_WORDS |= {"average_precision": "average precision", "balanced_accuracy": "balanced accuracy"}
 
 
 def score_axis(key: str, *, validation: bool) -> Axis:
@@ -96,7 +116,9 @@ def charts(groups: Sequence[Group]) -> list[Chart]:
         TOTAL: any(group.most(TOTAL.key) for group in groups),
         EPSILON: any("epsilon" in group.settings for group in groups),
         K: "k" in differing(groups),
+        USERS: len({group.most(USERS.key) for group in groups} - {None}) > 1,
         BYTES: True,
+        **{x: any(group.most(x.key) for group in groups) for x in (REPORTS, TRAFFIC)},
     }
     axes, trusts = [x for x in applies if applies[x]], {g.trust for g in groups if g.trust}
     if groups[0].command == "estimate" and trusts:
@@ -105,20 +127,21 @@ def charts(groups: Sequence[Group]) -> list[Chart]:
         return []
     objective, *others = score_axes(groups)
     first, curves, *rest = [chart(groups, x, objective) for x in (axes[0], EPOCH, *axes[1:])]
-    # The most telling plot sets trust models side by side, or follows what was varied.
+    # The most telling plot follows what was varied, or sets trust models side by side.
     swept = [c for c in (first, *rest) if any(len(series.points) > 1 for series in c.lines)]
-    lead = first if len(trusts) > 1 else swept[0] if swept else curves
-    further = [chart(groups, axes[0], y) for y in others]
-    return [lead, *further, *(c for c in (first, curves, *rest) if c is not lead)]
+    lead = swept[0] if swept else first if len(trusts) > 1 else curves
+    further = [chart(groups, lead.x if swept else first.x, y) for y in others]
+    return [lead, *(c for c in (first, curves, *rest) if c is not lead), *further]
 
 
 def chart(groups: Sequence[Group], x: Axis, y: Axis) -> Chart:
     """Lines join the groups that differ only along `x`."""
-    caption, unread = labels.caption_of(groups), set()
+    caption, unread = labels.caption_of(groups, [] if x is EPOCH else [y.key]), set()
     if y is ERROR and not all(group.trust for group in groups):
         groups = [group for group in groups if group.trust]
         caption += " The controls add no noise, and have no place on a logarithmic axis."
-    if x in (TOTAL, EPSILON):
+    guess = baseline(groups) if y.key == groups[0].metrics[0] else None
+    if x in (TOTAL, EPSILON, REPORTS, TRAFFIC):
         groups = [group for group in groups if not group.trust or group.most(x.key)]
     label, panels = labels.labeller(groups, x.settings), {}
     for title, part in _panels(groups, by_budget=x not in (TOTAL, EPSILON)).items():
@@ -126,7 +149,9 @@ def chart(groups: Sequence[Group], x: Axis, y: Axis) -> Chart:
         for group in part:
             name, at, mean = label(group), group.most(x.key), group.mean(y.key)
             if name in lines and (at is None or at in lines[name].points):
-                name = ", ".join([name, *labels.overrides(group.settings, labels.NOISE)])
+                name = ", ".join(
+                    [name, *labels.overrides(group.settings, [*labels.NOISE, *x.settings])]
+                )
             line = Series(labels.noise_source(group), name, trust=group.trust)
             line = lines.setdefault(name, line)
             if x is EPOCH:
@@ -143,7 +168,21 @@ def chart(groups: Sequence[Group], x: Axis, y: Axis) -> Chart:
         panels[title] = list(lines.values())
     if unread:
         caption += f" Not drawn, for want of readable metrics.csv: {'; '.join(sorted(unread))}."
+    if guess:
+        name = f"baseline: a constant guess, {score(y.key).show(guess.value)}"
+        far = _is_far(guess.value, [line for each in panels.values() for line in each])
+        line = Series(BASELINE, name + ", off the axis" * far, level=None if far else guess)
+        panels = {title: [*each, line] for title, each in panels.items()}
     return Chart(f"{y.name}_{x.name}", x, y, panels, caption)
+
+
+def _is_far(level: float, lines: Sequence[Series]) -> bool:
+    """Whether an axis that reached `level` would squeeze the lines into a sliver."""
+    values = [mean.value for line in lines for mean in (*line.points.values(), line.level) if mean]
+    if len(set(values)) < 2:
+        return False
+    gap = min(abs(value - level) for value in values)
+    return gap > max(6 * (max(values) - min(values)), 0.3 * max(map(abs, [level, *values])))
 
 
 def _panels(groups: Sequence[Group], *, by_budget: bool) -> dict[str, list[Group]]:

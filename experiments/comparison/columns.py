@@ -9,6 +9,8 @@ from fedsim.experiments.comparison.groups import Group, Mean, differing
 from fedsim.experiments.comparison.tables import ABSENT, Table, bound, duration, number, setting
 from fedsim.privacy.trust import TRUSTS
 
+MOST_IN_TABLE = 3  # scores; if there are more, all but the objective get a table of their own
+
 _ADJACENCIES = {
     "replace": "ε hides what a user's data is",
     "add_remove": "ε hides whether a user took part, which takes about half the noise",
@@ -40,7 +42,7 @@ class Column:
         return f"{value} [{', '.join(ends)}]" if ends else value
 
 
-def _score(name: str) -> Column:
+def score(name: str) -> Column:
     return Column(name, name, "{:.2%}".format if name == "accuracy" else number, score=True)
 
 
@@ -50,6 +52,10 @@ _CLAIM = Column("epsilon_claimed", "claimed ε", bound)
 _ROUNDS = [
     Column(key, key.replace("_", " "), "{:g}".format) for key in ("rounds", "planned_rounds")
 ]
+_PER_USER = (
+    Column("reports_per_user", "reports/user", "{:,.4g}".format),
+    Column("bytes_per_user", "bytes/user", "{:,.0f}".format),
+)
 COSTS = (
     Column("mse", "error", score=True),
     Column("mse_expected", "predicted"),
@@ -60,7 +66,7 @@ COSTS = (
 )
 # Every CSV has these.
 _USUAL = {
-    "train": (_score("accuracy"), _TOTAL, _BYTES, Column("seconds_per_round", "round", duration)),
+    "train": (score("accuracy"), _TOTAL, _BYTES, Column("seconds_per_round", "round", duration)),
     "estimate": COSTS,
     "privacy": (_TOTAL, Column("epsilon_shuffled", "shuffled ε", bound), _BYTES),
     "audit": (Column("epsilon_lower", "lower bound on ε", score=True), _BYTES),
@@ -73,10 +79,18 @@ def scores(groups: Sequence[Group]) -> list[str]:
     return [objective, *(name for name in others if name != "loss")]
 
 
+def baseline(groups: Sequence[Group]) -> Mean | None:
+    """The objective of the best constant guess, which a section's groups share."""
+    known = (group.mean("baseline") for group in groups if "baseline" not in group.metrics)
+    return next((Mean(mean.value) for mean in known if mean), None)
+
+
 def shown(groups: Sequence[Group]) -> list[Column]:
     columns = list(_USUAL[groups[0].command])
     if groups[0].command == "train":
-        columns[:1] = map(_score, scores(groups))
+        names = scores(groups)
+        columns[:1] = map(score, names if len(names) <= MOST_IN_TABLE else names[:1])
+        columns[-1:-1] = [each for each in _PER_USER if any(g.most(each.key) for g in groups)]
     if _TOTAL not in columns and not labels.default_trust(groups):
         columns.insert(1, _TOTAL)
     if _TOTAL in columns and any(group.most("delta_total") for group in groups):
@@ -86,13 +100,17 @@ def shown(groups: Sequence[Group]) -> list[Column]:
     return [_CLAIM] * any(group.most(_CLAIM.key) for group in groups) + columns
 
 
-def table(groups: Sequence[Group]) -> Table:
-    """A row for each group of a section. The rows of a trust model stay together."""
-    columns = shown(groups)
+def table(groups: Sequence[Group], further: Sequence[Column] = ()) -> Table:
+    """A row for each group of a section, with the usual columns or else with `further` ones.
+
+    The rows of a trust model stay together.
+    """
+    columns = [_TOTAL, *further] if further else shown(groups)
     keys = [] if labels.default_trust(groups) else ["trust", "adjacency"]
     keys += ["epsilon"] * any(group.has("epsilon_per_report") for group in groups)
     told = {*keys, *labels.TOLD_BY_MARKS, *["total_epsilon"] * (_TOTAL in columns)}
-    keys += [key for key in differing(groups) if key not in told]
+    keys += [key for key in differing(groups) if key not in (*told, "subgroup")]
+    keys += ["subgroup"] * ("subgroup" in groups[0].settings)
 
     def row(group: Group) -> list[str]:
         settings = {"epsilon": bound(group.most("epsilon_per_report"))} | group.settings
@@ -123,13 +141,15 @@ def guarantees(groups: Sequence[Group]) -> dict[str, str]:
 def notes(groups: Sequence[Group]) -> list[str]:
     """What a reader needs to know about the table of `groups`."""
     command, titles = groups[0].command, table(groups).header
+    names = scores(groups) if command == "train" else []
     applies = {
         "epsilon: of one report. total ε: of a user over the whole run.": "epsilon" in titles
         and _TOTAL.title in titles,
         "The same ε is another promise under another trust or adjacency, so rows rank only within "
         "one.": len({group.guarantee for group in groups if group.trust}) > 1,
-        f"{ABSENT} for a score: a run lacks it, or it was no finite number.": command == "train"
-        and any(group.mean(name) is None for name in scores(groups) for group in groups),
+        f"{ABSENT} for a score: a run lacks it, or it was no finite number.": any(
+            group.mean(name) is None for name in names for group in groups
+        ),
         "shuffled ε: of one report, if a round's reports were shuffled, and at δ = delta.": any(
             group.most("epsilon_shuffled") for group in groups
         ),
@@ -139,9 +159,15 @@ def notes(groups: Sequence[Group]) -> list[str]:
             command == "estimate" and group.has("not_private") for group in groups
         ),
     }
+    if guess := baseline(groups):
+        applies[
+            f"Baseline: the best constant guess has {names[0]} {score(names[0]).show(guess.value)}."
+        ] = True
     for mark, (marked, meaning) in labels.MARKS.items():
         applies[f"{mark}: {meaning}."] = any(map(marked, groups))
-    return [note for note, needed in applies.items() if needed] + labels.interval_notes(groups)
+    return [note for note, needed in applies.items() if needed] + labels.interval_notes(
+        groups, names
+    )
 
 
 def measurements(group: Group) -> dict[str, Any]:
@@ -175,8 +201,10 @@ def _with_further(row: dict[str, Any], group: Group) -> dict[str, Any]:
     if group.command == "train":
         row |= {"task": group.settings["task.name"], "default_seed": group.has("default_seed")}
         row["complete"] = "complete" not in group.settings
+        row |= {c.key: group.most(c.key) for c in _PER_USER if group.has(c.key)}
+        row |= {"baseline": guess.value} if (guess := baseline([group])) else {}
         for name in (name for name in group.metrics if name != "accuracy"):
-            own = _score(name).numbers(group)
+            own = score(name).numbers(group)
             prefix = "metric_" * bool(own.keys() & row.keys())
             row |= {prefix + key: value for key, value in own.items()}
     return row

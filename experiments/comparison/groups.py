@@ -18,6 +18,13 @@ from fedsim.privacy.trust import TRUSTS
 
 CONFIDENCE = 0.9
 
+_SHARES = ("accuracy", "auc", "average_precision", "balanced_accuracy", "recall", "precision", "f1")
+_RANGES: dict[str, tuple[float, float]] = {
+    **dict.fromkeys(_SHARES, (0, 1)),
+    **dict.fromkeys(("rmse", "mse", "epsilon_lower"), (0, math.inf)),
+    "r2": (-math.inf, 1),
+    "perplexity": (1, math.inf),
+}
 _FIRST = ("trust", "adjacency", "mechanism", "epsilon", "total_epsilon")
 
 
@@ -29,16 +36,23 @@ class Mean:
     interval: tuple[float, float] | None = None
 
     @classmethod
-    def of(cls, values: Sequence[float], name: str = "") -> "Mean":
-        """Student's t interval for independent `values` of the metric `name`. One has none."""
-        value = statistics.fmean(values)
-        if len(values) == 1:
-            return cls(value)
-        from scipy.special import stdtrit
+    def of(cls, values: Sequence[float], name: str = "", error: float = 0) -> "Mean":
+        """The mean of the metric `name` over seeds, which share a test set of standard `error`.
 
-        quantile = float(stdtrit(len(values) - 1, (1 + CONFIDENCE) / 2))
-        half = quantile * statistics.stdev(values) / math.sqrt(len(values))
-        least, most = (0, 1) if name == "accuracy" else (-math.inf, math.inf)
+        The half-widths for the seeds, by Student's t, and for the test set add in quadrature.
+        """
+        value, level = statistics.fmean(values), (1 + CONFIDENCE) / 2
+        half = statistics.NormalDist().inv_cdf(level) * error
+        if len(values) > 1:
+            from scipy.special import stdtrit
+
+            spread = statistics.stdev(values) / math.sqrt(len(values))
+            half = math.hypot(half, stdtrit(len(values) - 1, level) * spread)
+        elif not error:
+            return cls(value)
+        least, most = _RANGES.get(name, (-math.inf, math.inf))
+        if not least <= min(values) <= max(values) <= most:  # a user's own, under that name
+            least, most = -math.inf, math.inf
         return cls(value, (max(least, value - half), min(most, value + half)))
 
 
@@ -98,7 +112,13 @@ class Group:
         match values, first.get(f"{key}_interval"):
             case [value], [low, high] if is_number(low) and is_number(high):
                 return Mean(value, (low, high))
-        return Mean.of(values, key)
+        return Mean.of(values, key, self.standard_error(key))
+
+    def standard_error(self, name: str) -> float:
+        """What the size of the test set leaves open of a metric; 0 if no run says."""
+        tables = [run.result.get("standard_errors") for run in self.runs]
+        errors: list[Any] = [each.get(name) for each in tables if isinstance(each, dict)]
+        return statistics.fmean([*filter(is_number, errors)] or [0])
 
     def most(self, key: str) -> float | None:
         """The largest over the seeds, since a guarantee is no average."""

@@ -101,7 +101,7 @@ def labeller(groups: Sequence[Group], along: Sequence[str] = ()) -> Callable[[Gr
     return label
 
 
-def caption_of(groups: Sequence[Group]) -> str:
+def caption_of(groups: Sequence[Group], metrics: Sequence[str]) -> str:
     common = shared(groups)
     parts = [f"data={data}"] if (data := data_name(common)) else []
     parts += overrides(common, _SIZES)
@@ -111,13 +111,19 @@ def caption_of(groups: Sequence[Group]) -> str:
         text += f" The totals hold at δ≤{bound(delta)}."
     if any(group.has("default_seed") for group in groups):
         text += " Noise from the default seed protects nobody: set seed=null."
-    return " ".join([text, *interval_notes(groups)])
+    return " ".join([text, *interval_notes(groups, metrics)])
 
 
-def interval_notes(groups: Sequence[Group]) -> list[str]:
+def interval_notes(groups: Sequence[Group], metrics: Sequence[str]) -> list[str]:
+    """What the intervals take in. For `metrics`, that may be the size of the test set too."""
+    seeds = groups[0].command != "privacy" and any(len(group.runs) > 1 for group in groups)
+    sized = [
+        bool(group.standard_error(name)) for group in groups for name in metrics if group.mean(name)
+    ]
+    sources = ["the seeds"] * seeds + ["the size of the test set"] * any(sized)
+    some = ", where a result states that error" * (any(sized) and not all(sized))
     applies = {
-        "Intervals: 90%, by Student's t over seeds.": groups[0].command != "privacy"
-        and any(len(group.runs) > 1 for group in groups),
+        f"Intervals: 90%, for {' and '.join(sources)}{some}.": bool(sources),
         "With one seed, the 90% interval is over its repeats.": any(
             len(group.runs) == 1 and group.has("mse_interval") for group in groups
         ),

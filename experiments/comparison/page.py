@@ -8,8 +8,8 @@ from pathlib import Path
 
 import jinja2
 
-from fedsim.experiments.comparison import columns, labels, palette, plots, tables
-from fedsim.experiments.comparison.charts import EPSILON, TOTAL, Chart
+from fedsim.experiments.comparison import breakdowns, columns, labels, palette, plots, tables
+from fedsim.experiments.comparison.charts import BYTES, EPSILON, REPORTS, TOTAL, TRAFFIC, Chart
 from fedsim.experiments.comparison.effective_settings import defaults
 from fedsim.experiments.comparison.groups import Group, shared
 from fedsim.experiments.comparison.runs import Omission
@@ -26,7 +26,12 @@ def render(sections: list[tuple[str, list[Group], list[Chart]]], omissions: list
         finalize=lambda value: value if hasattr(value, "__html__") else tables.plain(value),
     )
     environment.globals.update(
-        columns=columns, labels=labels, palette=palette, plots=plots, tables=tables
+        breakdowns=breakdowns.breakdowns,
+        columns=columns,
+        labels=labels,
+        palette=palette,
+        plots=plots,
+        tables=tables,
     )
     return environment.get_template("page.html.jinja").render(
         sections=[(title, groups, _telling(charts)) for title, groups, charts in sections],
@@ -37,17 +42,16 @@ def render(sections: list[tuple[str, list[Group], list[Chart]]], omissions: list
 
 
 def _telling(charts: list[Chart]) -> list[Chart]:
-    """Without those that repeat the table, or the plot against total ε on another scale."""
+    """Without those that repeat the table, or an earlier plot on another scale."""
 
     def spread(chart: Chart) -> list[str]:
         return [f"{x / chart.xs[-1]:.2g}" for x in chart.xs if x]
 
-    totals = [spread(chart) for chart in charts if chart.x == TOTAL]
-    return charts[:1] + [
-        chart
-        for chart in charts[1:]
-        if len(set(spread(chart))) > 1 and not (chart.x == EPSILON and spread(chart) in totals)
-    ]
+    def repeats(chart: Chart) -> bool:
+        twins = {EPSILON: [TOTAL], TRAFFIC: [BYTES, REPORTS]}.get(chart.x, [])
+        return any(other.x in twins and spread(other) == spread(chart) for other in charts)
+
+    return charts[:1] + [c for c in charts[1:] if len(set(spread(c))) > 1 and not repeats(c)]
 
 
 def _chosen(groups: Sequence[Group]) -> list[str]:

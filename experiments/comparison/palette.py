@@ -7,7 +7,7 @@ from typing import Any
 
 from matplotlib.colors import to_hex
 
-from fedsim.experiments.comparison.charts import Chart
+from fedsim.experiments.comparison.charts import BASELINE, Chart
 from fedsim.mechanisms.registry import MECHANISMS
 from fedsim.privacy.trust import TRUSTS
 
@@ -69,4 +69,11 @@ def styles(chart: Chart) -> dict[str, dict[str, Any]]:
             "markersize": 6,
             "markerfacecolor": colour if filled else "none",
         }
+        if series.source == BASELINE:
+            found[series.label] |= {
+                "color": "#777777",
+                "linestyle": ":",
+                "linewidth": 1.4,
+                "marker": "",
+            }
     return {label: found[label] for label in lines}

@@ -13,7 +13,16 @@ from matplotlib import artist, font_manager, ticker
 from matplotlib.axes import Axes
 from matplotlib.axis import Axis
 
-from fedsim.experiments.comparison.charts import EPOCH, EPSILON, TOTAL, Chart, Series
+from fedsim.experiments.comparison.charts import (
+    BASELINE,
+    EPOCH,
+    EPSILON,
+    REPORTS,
+    TOTAL,
+    USERS,
+    Chart,
+    Series,
+)
 from fedsim.experiments.comparison.palette import look, styles
 from fedsim.experiments.comparison.tables import plain
 
@@ -45,7 +54,7 @@ def draw_panel(axes: Axes, chart: Chart, title: str) -> None:
         for x in series.gaps:
             axes.annotate(GAP, (x, 1), (0, 2 + 10 * row), ("data", axes), "offset points", **font)
     axes.set_title(literal(title, 40), y=1, pad=5 + 10 * len(gaps), **FONT)
-    if not any(series.points or series.level for series in lines):
+    if not any(s.points or s.level for s in lines if s.source != BASELINE):
         axes.text(0.5, 0.5, "No results", ha="center", transform=axes.transAxes, **FONT)
     if chart.scatter:
         _name_points(axes, lines)
@@ -62,8 +71,8 @@ def _frame(axes: Axes, chart: Chart) -> None:
     axes.set(xlim=axes.get_xlim() if log_x else (0, 1.05 * xs[-1] or 1), ylim=axes.get_ylim())
     _set_ticks(axes.xaxis, 30, whole=xs[-1] >= 2)
     _set_ticks(axes.yaxis, 1000, unit=100 if chart.y.percent else 1)
-    if chart.x in (EPSILON, TOTAL):
-        _mark_budgets(axes, xs)
+    if chart.x in (EPSILON, TOTAL, USERS, REPORTS):
+        _tick_tried(axes, xs, exact=chart.x not in (EPSILON, TOTAL))
     axes.set(facecolor="white", axisbelow=True)
     axes.spines[["top", "right"]].set_visible(False)
     axes.spines[:].set_color("#777777")
@@ -86,14 +95,14 @@ def _set_ticks(axis: Axis, longest: float, *, whole: bool = False, unit: float =
             axis.set_major_formatter(lambda x, _: "10" + f"{math.log10(x):.0f}".translate(_RAISED))
 
 
-def _mark_budgets(axes: Axes, xs: list[float]) -> None:
-    """Tick those that were tried, if there is room. A total may fall 1% short of its budget."""
-    rounded = [[float(f"{x:.{digits}g}") for digits in (1, 2, 3)] for x in xs]
+def _tick_tried(axes: Axes, xs: list[float], *, exact: bool) -> None:
+    """Tick the values tried, if there is room. A total may fall 1% short of its budget."""
+    rounded = [[float(f"{x:.{digits}g}") for digits in ([7] if exact else [1, 2, 3])] for x in xs]
     tried = sorted({next(x for x in near if abs(x - near[-1]) <= 0.0102 * x) for near in rounded})
     places = (axes.transScale + axes.transLimits).transform([(x, 1) for x in tried])[:, 0]
-    room = max(len(f"{x:g}") + 1 for x in tried) / 60
+    room = max(len(f"{x:,.7g}") + 1 for x in tried) / 60
     if all(right - left > room for left, right in pairwise(places)):
-        axes.set_xticks(tried, [f"{x:g}" for x in tried])
+        axes.set_xticks(tried, [f"{x:,.7g}" for x in tried])
 
 
 def _draw_series(axes: Axes, chart: Chart, series: Series, style: dict[str, Any]) -> None:

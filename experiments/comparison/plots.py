@@ -2,8 +2,11 @@
 
 import base64
 import io
+import logging
 import math
 import threading
+import warnings
+from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
@@ -19,7 +22,8 @@ from fedsim.experiments.comparison.groups import group_runs
 from fedsim.experiments.comparison.palette import styles
 from fedsim.experiments.comparison.panels import FONT, GAP, draw_panel, literal
 from fedsim.experiments.comparison.runs import Run, read_record
-from fedsim.files import atomic
+from fedsim.experiments.comparison.tables import plain
+from fedsim.files import atomic, write_text
 
 Size = tuple[float, float]  # in inches
 
@@ -33,14 +37,29 @@ _PUBLISHING: Any = [
 ]
 _drawing = threading.Lock()  # Matplotlib is not safe in threads.
 
+log = logging.getLogger(__name__)
 
-def save(chart: Chart, folder: Path) -> None:
-    """Write `chart` into `folder` under its name, as PNG and PDF."""
-    with _drawing, matplotlib.style.context(_PUBLISHING):
-        figure = draw(chart)
-        for suffix in ("png", "pdf"):
-            with atomic(folder / f"{chart.name}.{suffix}") as scratch:
-                figure.savefig(scratch, dpi=200)
+
+def save(
+    chart: Chart,
+    folder: Path,
+    formats: Sequence[str] = ("png", "pdf"),
+    size: Size | None = None,
+    captioned: bool = True,
+) -> None:
+    """Write `chart` into `folder` under its name. Unless `captioned`, a .txt has the caption."""
+    with _drawing, matplotlib.style.context(_PUBLISHING), warnings.catch_warnings():
+        warnings.filterwarnings("error", "constrained_layout not applied")
+        figure = draw(chart, size=size, captioned=captioned)
+        try:
+            for suffix in formats:
+                with atomic(folder / f"{chart.name}.{suffix}") as scratch:
+                    figure.savefig(scratch, dpi=200)
+        except UserWarning:
+            log.warning("%s does not fit, and is not written. Give a larger --size.", chart.name)
+            return
+    if not captioned:
+        write_text(folder / f"{chart.name}.txt", plain(caption(chart)) + "\n")
 
 
 def panel_image(chart: Chart, title: str, size: Size) -> str:
@@ -71,7 +90,8 @@ def learning_curve(folder: Path, result: dict[str, Any]) -> None:
     This runs in callers' notebooks and threads, so it changes nothing global.
     """
     groups, _ = group_runs([Run(folder, "train", read_record(folder)["settings"], result)])
-    found = [charts.chart(groups, charts.EPOCH, y) for y in charts.score_axes(groups)]
+    first, *rest = (charts.chart(groups, charts.EPOCH, y) for y in charts.score_axes(groups))
+    found = [first, *(each for each in rest if len(each.xs) > 1)]  # some are only scored at the end
     with _drawing, atomic(folder / "learning_curve.png") as scratch:
         FigureCanvasAgg(draw(*found)).print_png(scratch, pil_kwargs={"compress_level": 1})
 
@@ -80,19 +100,21 @@ def caption(chart: Chart) -> str:
     return chart.caption + f" {GAP}: no result." * any(series.gaps for series in chart.lines)
 
 
-def draw(chart: Chart, *others: Chart) -> Figure:
+def draw(chart: Chart, *others: Chart, size: Size | None = None, captioned: bool = True) -> Figure:
     """The panels of all charts in rows, above the legend and the caption of the first."""
     panels = [(each, title) for each in (chart, *others) for title in each.panels]
     columns = 2 if len(panels) == 4 else min(3, len(panels))
-    rows, size = math.ceil(len(panels) / columns), _PANEL_BY_COLUMNS[columns]
-    width, looks = columns * size[0], styles(chart)
+    rows, panel = math.ceil(len(panels) / columns), _PANEL_BY_COLUMNS[columns]
+    width, looks = size[0] if size else columns * panel[0], styles(chart)
     labels = [literal(label, int(11 * width)) for label in looks]
     legend_lines = "\n".join(labels).split("\n")
     across = max(1, int(width / (0.65 + 0.068 * max(map(len, legend_lines)))))
     words = literal(caption(chart), int(14 * width))
-    below = 0.2 * (len(legend_lines) / across + words.count("\n") + 2)
-    figure = Figure((width, rows * size[1] + below), 130, facecolor="white", layout="constrained")
-    figure.supxlabel(words, **_SMALL | {"color": "#555555"})
+    below = 0.2 * (len(legend_lines) / across + (words.count("\n") + 1) * captioned + 1)
+    size = size or (width, rows * panel[1] + below)
+    figure = Figure(size, 130, facecolor="white", layout="constrained")
+    if captioned:
+        figure.supxlabel(words, **_SMALL | {"color": "#555555"})
     above = figure.add_subfigure(figure.add_gridspec()[0], facecolor="white")
     for index, (each, title) in enumerate(panels):
         draw_panel(axes := above.add_subplot(rows, columns, index + 1), each, title)

@@ -3,8 +3,10 @@
 from collections import Counter
 from dataclasses import replace
 from pathlib import Path
+from typing import Any
 
 from fedsim.experiments.comparison import columns, tables
+from fedsim.experiments.comparison.breakdowns import breakdowns
 from fedsim.experiments.comparison.charts import Chart, charts
 from fedsim.experiments.comparison.groups import group_runs
 from fedsim.experiments.comparison.runs import Omission, find_runs
@@ -29,13 +31,17 @@ def text(sections: Sections, omissions: list[Omission]) -> str:
         lines = [title, columns.table(groups).text()]
         lines += [f"{name}: {words}." for name, words in columns.guarantees(groups).items()]
         blocks.append("\n".join(lines + columns.notes(groups)))
+        blocks += [
+            f"{tables.plain(name)}\n{table.text()}" for name, table in breakdowns(groups).items()
+        ]
     if omissions:
         lines = [tables.plain(f"  {o.status}: {o.folder}: {o.reason}") for o in omissions]
         blocks.append("\n".join([f"Runs left out ({len(omissions)})", *lines]))
     return "\n\n".join(blocks)
 
 
-def write(sections: Sections, omissions: list[Omission], out: Path) -> None:
+def write(sections: Sections, omissions: list[Omission], out: Path, **options: Any) -> None:
+    """The CSV, the plots and the page. The `options` are those of `plots.save`."""
     # A sweep imports this module for `summary`, and should not wait for Matplotlib.
     from fedsim.experiments.comparison import page, plots
 
@@ -49,7 +55,7 @@ def write(sections: Sections, omissions: list[Omission], out: Path) -> None:
         names[chart.name] += 1
         if names[chart.name] > 1:
             chart = replace(chart, name=f"{chart.name}_{names[chart.name]}")
-        plots.save(chart, out)
+        plots.save(chart, out, **options)
         return chart
 
     drawn = [(title, part, list(map(saved, charts(part)))) for title, part in sections]

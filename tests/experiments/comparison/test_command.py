@@ -19,7 +19,7 @@ def test_writes_table_plots_and_a_page_that_keeps_text_as_text(make_run, tmp_pat
     assert main([str(tmp_path / "runs"), "--out", str(out)]) == 0
 
     printed = capsys.readouterr().out
-    assert "5.000 [-1.314, 11.31]" in printed
+    assert "5.000 [0.000, 11.31]" in printed
     assert "out of memory" in printed
     assert "\x1b" not in printed
     rows = list(csv.DictReader((out / "comparison.csv").read_text().splitlines()))
@@ -27,7 +27,7 @@ def test_writes_table_plots_and_a_page_that_keeps_text_as_text(make_run, tmp_pat
         ("'" + name, "1", "9.0"),
         ("gaussian", "2", "5.0"),
     ]
-    assert float(rows[1]["mse_low"]) == pytest.approx(5 - 6.31375, abs=1e-4)
+    assert float(rows[1]["mse_high"]) == pytest.approx(5 + 6.31375, abs=1e-4)
     page = (out / "index.html").read_text()
     assert "&lt;script&gt;" in page
     assert "&lt;b&gt;out of memory" in page

@@ -75,7 +75,7 @@ def test_one_estimate_keeps_its_own_interval(make_run, tmp_path):
     make_run("estimate", outcome=5, result={"mse_interval": [4, 6]})
     assert grouped(tmp_path)[0][0].mean("mse") == Mean(5, (4, 6))
     make_run("estimate", outcome=7, result={"mse_interval": [6, 8]}, seed=1)
-    assert grouped(tmp_path)[0][0].mean("mse") == Mean.of([5, 7])
+    assert grouped(tmp_path)[0][0].mean("mse") == Mean.of([5, 7], "mse")
 
 
 @pytest.mark.parametrize("name", ["run.json", "result.json"])

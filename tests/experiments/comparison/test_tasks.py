@@ -34,9 +34,7 @@ def test_each_task_has_its_own_table_and_plots(scoring, tmp_path, written):
     scoring("next_token", {"perplexity": 12.5, "accuracy": 0.25})
     scoring("classification", {"accuracy": 0.9})
     text = report.summary([tmp_path])
-    assert re.search(
-        r"regression.*\n.* rmse +r2 +total.*\n.*\n.* 4.000 \[-2.314, 10.31\] +– ", text
-    )
+    assert re.search(r"regression.*\n.* rmse +r2 +total.*\n.*\n.* 4.000 \[0.000, 10.31\] +– ", text)
     assert re.search(r"multilabel.*held-out.*\n.* f1 .*\n.*\n.* 0.7500 ", text)
     assert re.search(r"next_token.*\n.* perplexity +accuracy .*\n.*\n.* 12.50 +25.00% ", text)
     names, rows, _ = written()

@@ -3,22 +3,21 @@
 import copy
 import importlib.util
 import time
-import warnings
 from collections.abc import Callable, Iterator
 from functools import partial
 
 import numpy as np
 import torch
-import torch.nn.functional as F
 from torch import nn
 
 import fedsim
 from fedsim import data
-from fedsim.experiments.benchmarks.timing import Row, absent
-from fedsim.models.networks import paper_cnn
+from fedsim.experiments.benchmarks.cases import paper
+from fedsim.experiments.benchmarks.sides import opacus_step
+from fedsim.experiments.benchmarks.timing import Row, absence
 
 _SEEDS = (0, 1, 2)
-_EPOCHS, _COHORT, _MULTIPLIER, _CLIP, _RATE, _MOMENTUM = 2, 600, 1.1, 1.0, 1.0, 0.5
+_EPOCHS, _COHORT, _MULTIPLIER, _SGD = 2, 600, 1.1, {"lr": 1.0, "momentum": 0.5}
 
 
 def _ours(model: nn.Module, seed: int, rounds: int) -> float:
@@ -29,11 +28,10 @@ def _ours(model: nn.Module, seed: int, rounds: int) -> float:
         sampling="poisson",
         adjacency="add_remove",
         noise_multiplier=_MULTIPLIER,
-        clip=_CLIP,
         cohort=_COHORT,
         epochs=_EPOCHS,
         rounds=rounds,
-        optimizer={"lr": _RATE, "momentum": _MOMENTUM},
+        optimizer=_SGD,
         seed=seed,
         progress=False,
     )
@@ -42,24 +40,12 @@ def _ours(model: nn.Module, seed: int, rounds: int) -> float:
 
 def _theirs(model: nn.Module, seed: int, rounds: int, mnist: data.Dataset) -> float:
     """The steps alone, and one test. A batch is cut from one tensor, without a DataLoader."""
-    from opacus import GradSampleModule
-    from opacus.optimizers import DPOptimizer
-
     torch.manual_seed(seed)
     x, y = torch.tensor(np.asarray(mnist.x_train)), torch.tensor(mnist.y_train)
-    model = GradSampleModule(copy.deepcopy(model))
-    optimizer = DPOptimizer(
-        torch.optim.SGD(model.parameters(), _RATE, _MOMENTUM),
-        noise_multiplier=_MULTIPLIER,
-        max_grad_norm=_CLIP,
-        expected_batch_size=_COHORT,
-    )
+    step = opacus_step(model := copy.deepcopy(model), _COHORT, _MULTIPLIER, **_SGD)
     for _ in range(rounds):
         batch = torch.rand(len(x)) < _COHORT / len(x)
-        optimizer.zero_grad(set_to_none=True)
-        with warnings.catch_warnings(action="ignore"):
-            F.cross_entropy(model(x[batch]), y[batch]).backward()
-        optimizer.step()
+        step(x[batch], y[batch])
     with torch.no_grad():
         scores = model.eval()(torch.tensor(np.asarray(mnist.x_test)))
     return float((scores.argmax(dim=1).numpy() == mnist.y_test).mean())
@@ -69,7 +55,7 @@ def beside_opacus(repeats: int) -> Iterator[Row]:
     """Each seed gives both the same first weights. The times are CPU time, over all threads."""
     work = "central training / Opacus's"
     if not importlib.util.find_spec("opacus"):
-        yield absent(work, "Opacus")
+        yield Row(work, note=absence(ModuleNotFoundError(name="opacus")))
         return
     mnist = data.read(data.Source("mnist"))
     rounds = _EPOCHS * len(mnist.y_train) // _COHORT
@@ -78,7 +64,7 @@ def beside_opacus(repeats: int) -> Iterator[Row]:
     accuracies, seconds = np.empty((2, 2, len(_SEEDS)))
     for turn, seed in enumerate(_SEEDS):
         torch.manual_seed(seed)
-        model = paper_cnn(mnist.schema.shape, mnist.schema.outputs)
+        model = paper()
         for side, train in enumerate(sides.values()):
             if not turn:
                 train(model, seed, 1)  # imports and compiles

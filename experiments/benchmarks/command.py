@@ -1,28 +1,27 @@
 """The `fedsim bench` command."""
 
 import argparse
-import importlib
 import platform
+from collections.abc import Callable, Iterator
 from dataclasses import asdict
+from functools import partial
 from pathlib import Path
 
 from fedsim.errors import InputError
+from fedsim.experiments.benchmarks import central, mechanisms, processes, rounds
 from fedsim.experiments.benchmarks.timing import Row
 from fedsim.files import write_json
 from fedsim.kernels import threads
 
 # Processes come first: a child's peak memory counts its parent's from before it started.
-_PARTS = {
-    "memory": ("processes", "memory"),
-    "startup": ("processes", "startup"),
-    "round": ("rounds", "beside_opacus"),
-    "kernels": ("mechanisms", "beside_kernels"),
-    "pfl": ("rounds", "beside_pfl"),
-    "federations": ("federations", "federations"),
-    "server": ("mechanisms", "correlated_server"),
-    "cohort": ("rounds", "large_cohort"),
-    "scaling": ("mechanisms", "scaling"),
-    "central": ("central", "beside_opacus"),
+_PARTS: dict[str, Callable[[int], Iterator[Row]]] = {
+    "memory": processes.memory,
+    "startup": processes.startup,
+    **{part: partial(rounds.measure, part) for part in rounds.TABLE},
+    "kernels": mechanisms.beside_kernels,
+    "server": mechanisms.correlated_server,
+    "scaling": mechanisms.scaling,
+    "central": central.beside_opacus,
 }
 _USUAL = [part for part in _PARTS if part != "central"]  # which needs MNIST, and minutes
 
@@ -54,9 +53,8 @@ def main(argv: list[str]) -> int:
     machine = f"{platform.machine()}, {threads.count()} threads"
     print(f"{machine}. Medians, with the quartiles in brackets.\n", flush=True)
     rows = []
-    for module, function in (_PARTS[part] for part in _PARTS if part in arguments.only):
-        measure = getattr(importlib.import_module(f"{__package__}.{module}"), function)
-        for row in measure(arguments.repeats):
+    for part in (part for part in _PARTS if part in arguments.only):
+        for row in _PARTS[part](arguments.repeats):
             print(_line(row), flush=True)
             rows.append({**asdict(row), "met": row.met})
     if arguments.json:

@@ -1,11 +1,18 @@
 """Interleaved timing: a change in the machine's speed then hits both sides of a ratio alike."""
 
 import time
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Generator, Iterator, Mapping
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import ExitStack, closing
 from dataclasses import dataclass
+from queue import SimpleQueue
+from typing import Any
 
 import numpy as np
 from numpy import ndarray
+
+Side = Generator[float, None, None]  # sets itself up, and then gives the seconds of each turn
+Goals = Mapping[str, float | None]  # the most that each "ours / theirs" should be
 
 _SETTLE_SECONDS = 0.03  # OpenMP threads spin for a while after their work, and would slow the next
 
@@ -29,28 +36,66 @@ class Row:
         return (self.at_least or -np.inf) <= self.value <= (self.at_most or np.inf)
 
 
-def interleave(jobs: Mapping[str, Callable[[], object]], repeats: int) -> dict[str, ndarray]:
-    """Seconds per repeat for each job, after one turn that warms them up."""
-    seconds: dict[str, list[float]] = {name: [] for name in jobs}
-    for _ in range(1 + repeats):
-        for name, job in jobs.items():
-            time.sleep(_SETTLE_SECONDS)
-            start = time.perf_counter()
-            job()
-            seconds[name].append(time.perf_counter() - start)
-    return {name: np.array(values[1:]) for name, values in seconds.items()}
+def timed(job: Callable[[], object]) -> Side:
+    while True:
+        start = time.perf_counter()
+        job()
+        yield time.perf_counter() - start
 
 
-def summarised(work: str, values: ndarray, unit: str, note: str = "", **target: float) -> Row:
+def paced(loop: Callable[[Callable[[float], None]], object]) -> Side:
+    """The turns of a `loop` that calls back with the seconds of each. It waits in a thread."""
+    go_on: SimpleQueue[bool] = SimpleQueue()
+    answers: SimpleQueue[Any] = SimpleQueue()
+
+    def pause(seconds: float) -> None:
+        answers.put(seconds)
+        if not go_on.get():
+            raise GeneratorExit
+
+    with ThreadPoolExecutor(1) as pool:
+        pool.submit(loop, pause).add_done_callback(answers.put)
+        try:
+            while isinstance(answer := answers.get(), float):
+                yield answer
+                go_on.put(True)
+            answer.result()
+        finally:
+            go_on.put(False)
+
+
+def interleave(sides: Mapping[str, Side], turns: int) -> dict[str, Any]:
+    """Each side's seconds, after one turn that warms it up; or, as text, what it lacks."""
+    found: dict[str, Any] = {}
+    with ExitStack() as stack:
+        for name, side in sides.items():
+            try:
+                next(stack.enter_context(closing(side)))
+                found[name] = np.empty(turns)
+            except ModuleNotFoundError as error:
+                found[name] = absence(error)
+        for turn in range(turns):
+            for name in (name for name in sides if not isinstance(found[name], str)):
+                time.sleep(_SETTLE_SECONDS)
+                found[name][turn] = next(sides[name])
+    return found
+
+
+def absence(error: ModuleNotFoundError) -> str:
+    return f'{error.name} is absent: pip install ".[bench,hf]"' if error.name else str(error)
+
+
+def summarised(work: str, values: ndarray, unit: str, note: str, at_most: float | None) -> Row:
     low, middle, high = np.percentile(values, [25, 50, 75]).tolist()
-    return Row(work, middle, unit, (low, high), note=note, **target)
+    return Row(work, middle, unit, (low, high), at_most, note=note)
 
 
-def ratio(work: str, ours: ndarray, theirs: ndarray, **target: float) -> Row:
-    """The median of the ratios within each turn."""
-    note = f"{1e3 * np.median(ours):,.1f} ms / {1e3 * np.median(theirs):,.1f} ms"
-    return summarised(work, ours / theirs, "x", note, **target)
-
-
-def absent(work: str, peer: str, cure: str = 'pip install ".[bench]"') -> Row:
-    return Row(work, note=f"{peer} is absent: {cure}")
+def ratios(work: str, seconds: Mapping[str, Any], goals: Goals) -> Iterator[Row]:
+    """For each goal, the median of the ratios within each turn."""
+    for pair, goal in goals.items():
+        ours, theirs = both = [seconds[name] for name in pair.split(" / ")]
+        if lacking := [side for side in both if isinstance(side, str)]:
+            yield Row(f"{work}: {pair}", note=lacking[0])
+        else:
+            note = " / ".join(f"{1e3 * np.median(side):,.1f} ms" for side in both)
+            yield summarised(f"{work}: {pair}", ours / theirs, "x", note, goal)

@@ -36,19 +36,7 @@ def _ranked(x: ndarray, size: int, rank: int, guess: float, keys: ndarray) -> in
         if found > rank:
             break
         bound = np.uint32(0)
-    low, high = 0, found - 1
-    while low < high:  # Hoare's selection, largest first
-        pivot, i, j = keys[rank], low, high
-        while i <= j:
-            while keys[i] > pivot:
-                i += 1
-            while keys[j] < pivot:
-                j -= 1
-            if i <= j:
-                keys[i], keys[j] = keys[j], keys[i]
-                i, j = i + 1, j - 1
-        low, high = (i if j < rank else low), (j if rank < i else high)
-    return -keys[rank] & 0xFFFFFFFF
+    return np.partition(-keys[:found], rank)[rank] & 0xFFFFFFFF
 
 
 @kernel

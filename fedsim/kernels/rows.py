@@ -15,17 +15,6 @@ def dot(left: ndarray, right: ndarray) -> float:
     return result
 
 
-@reduction
-def norms(rows: ndarray) -> ndarray:
-    out = np.empty(len(rows))
-    for row in range(len(rows)):
-        line, result = rows[row], 0.0
-        for i in range(len(line)):
-            result += np.float64(line[i]) * np.float64(line[i])
-        out[row] = np.sqrt(result)
-    return out
-
-
 @kernel
 def dots(left: ndarray, right: ndarray) -> ndarray:
     """The inner product of each pair of rows; `right` may be wider."""
@@ -33,6 +22,10 @@ def dots(left: ndarray, right: ndarray) -> ndarray:
     for row in range(len(left)):
         out[row] = dot(left[row], right[row])
     return out
+
+
+def norms(rows: ndarray) -> ndarray:
+    return np.sqrt(dots(rows, rows))
 
 
 @kernel

@@ -131,14 +131,15 @@ def below(_: Any, words: Any, bound: Any) -> Any:
     return types.uint16(WORDS, bound), generate
 
 
+def _call(builder: Any, name: str, *vectors: Any) -> Any:
+    kind = ir.FunctionType(_FLOATS, [_FLOATS] * len(vectors))
+    function = cgutils.get_or_insert_function(builder.module, kind, f"llvm.{name}.v{LANES}f32")
+    return builder.call(function, vectors)
+
+
 @intrinsic
 def sqrt(_: Any, vector: Any) -> Any:
-    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        kind = ir.FunctionType(_FLOATS, [_FLOATS])
-        root = cgutils.get_or_insert_function(builder.module, kind, f"llvm.sqrt.v{LANES}f32")
-        return builder.call(root, args)
-
-    return FLOATS(FLOATS), generate
+    return FLOATS(FLOATS), lambda c, b, s, args: _call(b, "sqrt", *args)
 
 
 @intrinsic
@@ -146,11 +147,8 @@ def multiply_add(_: Any, scalar: Any, vector: Any, addend: Any) -> Any:
     """scalar * vector + addend, fused where the machine can."""
 
     def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        kind = ir.FunctionType(_FLOATS, [_FLOATS] * 3)
-        fused = cgutils.get_or_insert_function(builder.module, kind, f"llvm.fmuladd.v{LANES}f32")
-        return builder.call(
-            fused, [_broadcast(context, builder, args[0], scalar, FLOATS), *args[1:]]
-        )
+        factor = _broadcast(context, builder, args[0], scalar, FLOATS)
+        return _call(builder, "fmuladd", factor, *args[1:])
 
     return FLOATS(scalar, FLOATS, FLOATS), generate
 

@@ -81,6 +81,12 @@ def room_for_reports(out: ndarray | None, count: int, width: int) -> ndarray:
     return out
 
 
+def for_kernels(array: ndarray, kind: type = np.float32) -> ndarray:
+    """Contiguous, aligned and read-only. A value beyond the type's range becomes infinite."""
+    with np.errstate(all="ignore"):
+        return read_only(np.require(array, kind, ["C", "A"]))
+
+
 def read_only(array: ndarray) -> ndarray:
     """A view that cannot be written. Kernels then compile once, whatever the caller's flags."""
     view = array.view()

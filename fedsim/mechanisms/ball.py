@@ -8,7 +8,7 @@ from numpy import ndarray
 
 from fedsim.errors import InputError
 from fedsim.kernels import rows as row_kernels
-from fedsim.mechanisms.arguments import read_only
+from fedsim.mechanisms.arguments import for_kernels, read_only
 from fedsim.randomness import PrivateRandomness
 
 _SAFE = 1e12  # between 1 / _SAFE and _SAFE, float32 transforms neither overflow nor underflow
@@ -46,7 +46,7 @@ class Ball:
         error. A fixed orthogonal direction then stands in, with the sign of `overlap`.
         """
         rest = row_kernels.combine(-overlap, self.rows, np.ones(len(noise)), noise)
-        lengths = np.sqrt(row_kernels.dots(rest, rest))
+        lengths = row_kernels.norms(rest)
         for row in np.flatnonzero(lengths <= _PARALLEL * np.abs(overlap) / self.unit):
             direction = self.rows[row] * self.unit[row]
             axis = np.argmin(np.abs(direction))
@@ -60,7 +60,7 @@ class Ball:
 def measure(vectors: ndarray) -> tuple[ndarray, ndarray, ndarray]:
     """`rows` and `unit` for a Ball, and the true norms: NaN where a value is not finite."""
     with np.errstate(all="ignore"):
-        rows = read_only(np.require(vectors, np.float32, ["C", "A"]))
+        rows = for_kernels(vectors)
         lengths = row_kernels.norms(rows)
         unit = 1 / lengths
         odd = np.flatnonzero(~((lengths > 1 / _SAFE) & (lengths < _SAFE)))

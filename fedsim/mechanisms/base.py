@@ -15,7 +15,13 @@ from fedsim.errors import InputError
 from fedsim.kernels import rows as row_kernels
 from fedsim.kernels import threads
 from fedsim.limits import MAX_DIM, require_memory
-from fedsim.mechanisms.arguments import as_matrix, as_reports, as_users, read_only, room_for_reports
+from fedsim.mechanisms.arguments import (
+    as_matrix,
+    as_reports,
+    as_users,
+    for_kernels,
+    room_for_reports,
+)
 from fedsim.mechanisms.ball import Ball, admitted, clipped
 from fedsim.randomness import PrivateRandomness, derive
 
@@ -195,21 +201,16 @@ class Mechanism(ABC):
     def valid(self, reports: Any) -> ndarray:
         """(n,) bool. An honest report is refused with probability below 2⁻⁶⁰."""
         matrix = as_reports(reports, self.report_bytes)
-        verdicts = np.empty(len(matrix), bool)
-        step = max(1, 2 * _BATCH_VALUES // self.report_bytes)
-        if type(self).plausible is Mechanism.plausible:
-            step = self._batch_rows
-        for _ in threads.each(
-            lambda rows: verdicts.__setitem__(rows, self.plausible(matrix[rows])), len(matrix), step
-        ):
-            pass
-        return verdicts
+        decodes = type(self).plausible is Mechanism.plausible
+        step = self._batch_rows if decodes else max(1, 2 * _BATCH_VALUES // self.report_bytes)
+        verdicts = threads.each(lambda rows: self.plausible(matrix[rows]), len(matrix), step)
+        return np.concatenate([np.empty(0, bool), *verdicts]).astype(bool)
 
     def _estimates(self, reports: ndarray, round_seed: int) -> ndarray:
-        estimates = np.require(self.reconstruct(reports, round_seed), np.float32, ["C", "A"])
+        estimates = for_kernels(self.reconstruct(reports, round_seed))
         if estimates.shape != (wanted := (len(reports), self.dim)):
             raise InputError(f"{self.name}.reconstruct gave shape {estimates.shape}, not {wanted}.")
-        return read_only(estimates)
+        return estimates
 
     def _require_valid(self, reports: Any) -> ndarray:
         matrix = as_reports(reports, self.report_bytes)

@@ -2,17 +2,18 @@
 
 import math
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 from numpy import ndarray
 
 from fedsim.errors import InputError
 from fedsim.kernels.rows import norms
-from fedsim.mechanisms import layout
+from fedsim.mechanisms import encoding
 from fedsim.mechanisms.arguments import read_only
 from fedsim.mechanisms.ball import Ball, measure
 from fedsim.mechanisms.base import Mechanism, sum_batches
-from fedsim.mechanisms.privunit import GaussianCap
+from fedsim.mechanisms.privunit import PrivUnitG
 from fedsim.mechanisms.spheres import mean_length
 from fedsim.randomness import PrivateRandomness
 
@@ -46,14 +47,13 @@ class BlockUnit(Mechanism):
     def _width(self) -> int:
         return self.dim // self.blocks
 
-    @property
-    def _inner_epsilon(self) -> float:
+    @cached_property
+    def _inner(self) -> PrivUnitG:
         """A cap in one block is 1 / `blocks` as likely as PrivUnitG's, and e^ε times favoured."""
-        return math.log1p(math.expm1(self.epsilon) / self.blocks)
-
-    @property
-    def _cap(self) -> GaussianCap:
-        return GaussianCap.optimal(self._width, self._inner_epsilon)
+        inner = PrivUnitG(dim=self._width, epsilon=self.epsilon)
+        # This ε may lie below the range that a caller can ask for.
+        object.__setattr__(inner, "epsilon", math.log1p(math.expm1(self.epsilon) / self.blocks))
+        return inner
 
     @property
     def report_bytes(self) -> int:
@@ -68,7 +68,7 @@ class BlockUnit(Mechanism):
     def error(self) -> float:
         """For a unit vector in one block it is less than this, by under 2."""
         spread = self.blocks * mean_length(self._width) / mean_length(self.dim)
-        return self._cap.error(self._width) + 2 * (1 - 1 / spread)
+        return self._inner.error + 2 * (1 - 1 / spread)
 
     def _split(self, rows: ndarray) -> ndarray:
         """(n, dim) as (n, blocks, width)."""
@@ -89,7 +89,7 @@ class BlockUnit(Mechanism):
         index = (ends[:, :-1] <= (pick * ends[:, -1])[:, None]).sum(axis=1)
         rows, unit, _ = measure(parts[np.arange(len(parts)), index])
         radius = np.minimum(1, ends[:, -1] * ball.unit * ball.radius)
-        values, blind = self._cap.draw(Ball(rows, unit, radius), private, self._inner_epsilon)
+        values, blind = self._inner.draw(Ball(rows, unit, radius), private)
         sent = np.where(blind, anything * self.blocks, index).astype("<u4")
         return np.hstack([sent[:, None].view(np.uint8), values.view(np.uint8)])
 
@@ -99,19 +99,19 @@ class BlockUnit(Mechanism):
 
     def reconstruct(self, reports: ndarray, round_seed: int) -> ndarray:
         parts = np.zeros((len(reports), self.blocks, self._width), np.float32)
-        values = layout.floats_of(reports[:, _INDEX_BYTES:])
+        values = encoding.floats_of(reports[:, _INDEX_BYTES:])
         parts[np.arange(len(reports)), self._indices(reports)] = values
         return self._join(parts)
 
     def gather(self, reports: ndarray, round_seed: int) -> ndarray:
         def add_up(batch: ndarray) -> ndarray:
             places = self._indices(batch)[:, None] * self._width + np.arange(self._width)
-            values = layout.floats_of(batch[:, _INDEX_BYTES:])
+            values = encoding.floats_of(batch[:, _INDEX_BYTES:])
             return np.bincount(places.ravel(), values.ravel(), self.dim)
 
         sums = sum_batches(add_up, reports, self._batch_rows * self.blocks)
         return self._join(sums.reshape(1, self.blocks, self._width))[0]
 
     def plausible(self, reports: ndarray) -> ndarray:
-        short = layout.within(reports[:, _INDEX_BYTES:], self._cap.norm_limit(self._width))
+        short = self._inner.plausible(reports[:, _INDEX_BYTES:])
         return short & (self._indices(reports) < self.blocks)

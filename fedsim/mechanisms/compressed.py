@@ -8,10 +8,9 @@ import numpy as np
 from numpy import ndarray
 
 from fedsim.kernels import haar, threads
-from fedsim.mechanisms import layout
+from fedsim.mechanisms import encoding
 from fedsim.mechanisms.ball import Ball
-from fedsim.mechanisms.base import Mechanism
-from fedsim.mechanisms.privunit import GaussianCap
+from fedsim.mechanisms.privunit import PrivUnitG
 from fedsim.mechanisms.spheres import blind_chance
 from fedsim.randomness import SEED_BYTES, PrivateRandomness
 
@@ -19,27 +18,13 @@ _SHARED_VALUES = 2**20  # normal draws that are worth a thread
 
 
 @dataclass(frozen=True, kw_only=True)
-class CompressedPrivUnitG(Mechanism):
+class CompressedPrivUnitG(PrivUnitG):
     """Sends a seed that expands to a PrivUnitG draw.
 
     Private against a server that cannot tell ChaCha20 from random. The number of tries is not sent.
     """
 
-    @property
-    def cap(self) -> GaussianCap:
-        return GaussianCap.optimal(self.dim, self.epsilon)
-
-    @property
-    def moments(self) -> tuple[float, float]:
-        return self.cap.moments
-
-    @property
-    def report_bytes(self) -> int:
-        return SEED_BYTES
-
-    @property
-    def error(self) -> float:
-        return self.cap.error(self.dim)
+    report_bytes = SEED_BYTES
 
     @property
     def tries(self) -> float:
@@ -82,7 +67,7 @@ class CompressedPrivUnitG(Mechanism):
     def reconstruct(self, reports: ndarray, round_seed: int) -> ndarray:
         out = np.zeros((len(reports), self.dim), np.float32)
         scale = np.full((len(reports), 1), 1 / self.cap.mean, np.float32)
-        haar.gaussian_lift(scale, layout.seeds_of(reports), False, out)
+        haar.gaussian_lift(scale, encoding.seeds_of(reports), False, out)
         return out
 
     def plausible(self, reports: ndarray) -> ndarray:

@@ -7,8 +7,7 @@ import numpy as np
 from numpy import ndarray
 
 from fedsim.errors import InputError
-from fedsim.mechanisms import layout
-from fedsim.mechanisms.arguments import read_only
+from fedsim.mechanisms.arguments import for_kernels, read_only
 from fedsim.mechanisms.ball import Ball
 from fedsim.mechanisms.plain import PlainMechanism
 from fedsim.randomness import PrivateRandomness
@@ -19,14 +18,8 @@ class ClipOnly(PlainMechanism):
     """Sends the clipped vector."""
 
     private: ClassVar[bool] = False
-
-    @property
-    def error(self) -> float:
-        return 0.0
-
-    @property
-    def norm_limit(self) -> float:
-        return 1.0
+    error = 0.0
+    norm_limit = 1.0
 
     def randomize(self, ball: Ball, private: PrivateRandomness, round_seed: int) -> ndarray:
         return ball.vectors().view(np.uint8)
@@ -43,28 +36,22 @@ class ClipOnly(PlainMechanism):
 class NonPrivate(ClipOnly):
     """Sends any vector that float32 can hold, unclipped."""
 
-    @property
-    def norm_limit(self) -> float:
-        return 1e300
+    norm_limit = 1e300
 
     def _clip(self, updates: ndarray, clip: float) -> Ball:
         with np.errstate(over="ignore"):
             rows = np.divide(updates, clip, dtype=np.float32, order="C")
-        rows[~self._finite(rows)] = 0
+        rows[~self.plausible(rows)] = 0
         return self._unscaled(rows)
 
     def _admit(self, vectors: ndarray, rounding: float, first_row: int) -> Ball:
-        with np.errstate(over="ignore"):
-            rows = np.require(vectors, np.float32, ["C", "A"])
-        if len(bad := np.flatnonzero(~self._finite(rows))):
+        rows = for_kernels(vectors)
+        if len(bad := np.flatnonzero(~self.plausible(rows))):
             raise InputError(
                 f"Row {first_row + bad[0]} holds NaN, infinity or a value beyond 3.4e38, the most "
                 "that a float32 report can carry. Replace or drop it."
             )
         return self._unscaled(rows)
-
-    def _finite(self, rows: ndarray) -> ndarray:
-        return layout.within(rows, self.norm_limit)
 
     @staticmethod
     def _unscaled(rows: ndarray) -> Ball:

@@ -28,14 +28,8 @@ class Foreign(Mechanism):
 
     wrapped: Any
 
-    report_bytes = _delegate("report_bytes")
-    format = _delegate("format")
-    fingerprint = _delegate("fingerprint")
-    encode = _delegate("encode")
-    decode = _delegate("decode")
-    aggregate = _delegate("aggregate")
-    valid = _delegate("valid")
-    expected_error = _delegate("expected_error")
+    encode, aggregate, decode, valid, expected_error = map(_delegate, _CONTRACT[:5])
+    report_bytes, format, fingerprint = map(_delegate, _CONTRACT[5:])
     delta = _delegate("delta", 0.0)
     correlated = _delegate("correlated", False)
 

@@ -16,7 +16,7 @@ from numpy import ndarray
 
 from fedsim.checks import real
 from fedsim.kernels import hadamard, kronecker, threads
-from fedsim.mechanisms.arguments import read_only
+from fedsim.mechanisms.arguments import for_kernels
 from fedsim.mechanisms.ball import Ball, radii_of
 from fedsim.mechanisms.factors import Factors, Layout, Term, Updates
 from fedsim.mechanisms.projections import Projection
@@ -50,6 +50,7 @@ class Kronecker(Projection):
     layout: Layout
 
     shared: ClassVar[bool] = True
+    cost = 0.0
 
     def stands_alone(self, shape: tuple[int, ...]) -> bool:
         return len(shape) == 2 and math.prod(shape) >= _LEAST * self.k
@@ -74,10 +75,6 @@ class Kronecker(Projection):
     def _entries(self) -> list[slice]:
         """Where each piece lies in what `gather` gives."""
         return _stretches(piece.size for piece in self.pieces)
-
-    @property
-    def cost(self) -> float:
-        return 0.0
 
     @property
     def gather_rows(self) -> int:
@@ -131,15 +128,15 @@ class Kronecker(Projection):
             yield kronecker.of_matrices, rows, first, piece.shape, block
         for term in terms:
             if not isinstance(term, Factors):
-                matrices = _plain(term).reshape(len(term), -1)
+                matrices = for_kernels(term).reshape(len(term), -1)
                 yield kronecker.of_matrices, matrices, 0, piece.shape, block
             elif term.left.ndim == 2:
-                tokens = _plain(term.left, np.int64)
-                yield kronecker.of_tokens, tokens, _plain(term.right), piece.shape[0]
+                tokens = for_kernels(term.left, np.int64)
+                yield kronecker.of_tokens, tokens, for_kernels(term.right), piece.shape[0]
             else:
                 few = term.left.shape[1] <= _FEW_PAIRS
                 add = kronecker.of_few_pairs if few else kronecker.of_many_pairs
-                yield add, _plain(term.left), _plain(term.right)
+                yield add, for_kernels(term.left), for_kernels(term.right)
 
     def _each_piece(self, work: Callable[[int], None]) -> None:
         """Large pieces get a thread each."""
@@ -176,11 +173,6 @@ class Kronecker(Projection):
 def _stretches(lengths: Iterator[int]) -> list[slice]:
     ends = list(accumulate(lengths))
     return list(map(slice, [0, *ends], ends))
-
-
-def _plain(array: ndarray, kind: type = np.float32) -> ndarray:
-    with np.errstate(all="ignore"):
-        return read_only(np.require(array, kind, ["C", "A"]))
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -9,7 +9,7 @@ from numpy import ndarray
 
 from fedsim.kernels import hadamard, onebit
 from fedsim.kernels.simd import LANES
-from fedsim.mechanisms.arguments import read_only
+from fedsim.mechanisms.arguments import for_kernels
 from fedsim.mechanisms.ball import Ball
 from fedsim.mechanisms.base import Mechanism, sum_batches
 from fedsim.mechanisms.concentrated import rho_for
@@ -29,6 +29,7 @@ class MVU(Mechanism):
     """
 
     delta: float = 1e-5
+    correlated = True
 
     @cached_property
     def rho(self) -> float:
@@ -46,10 +47,6 @@ class MVU(Mechanism):
     @property
     def report_bytes(self) -> int:
         return self._size // 8
-
-    @property
-    def correlated(self) -> bool:
-        return True
 
     @cached_property
     def _moments(self) -> tuple[float, float]:
@@ -82,7 +79,7 @@ class MVU(Mechanism):
         return onebit.draw(ball.rows, factors, self._masks(round_seed), coins).view(np.uint8)
 
     def gather(self, reports: ndarray, round_seed: int) -> ndarray:
-        bits = read_only(np.require(reports.view(np.uint16), requirements=["C", "A"]))
+        bits = for_kernels(reports.view(np.uint16), np.uint16)
         return sum_batches(onebit.tally, bits, _TALLY_ROWS)
 
     def _unrotate(self, sums: ndarray, masks: ndarray) -> ndarray:

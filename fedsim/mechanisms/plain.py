@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 from numpy import ndarray
 
-from fedsim.mechanisms import layout
+from fedsim.mechanisms import encoding
 from fedsim.mechanisms.base import Mechanism
 from fedsim.randomness import PrivateRandomness
 
@@ -57,7 +57,7 @@ class PlainMechanism(Mechanism):
         return 4 * self.dim
 
     def reconstruct(self, reports: ndarray, round_seed: int) -> ndarray:
-        return layout.floats_of(reports)
+        return encoding.floats_of(reports)
 
     def plausible(self, reports: ndarray) -> ndarray:
-        return layout.within(reports, self.norm_limit)
+        return encoding.within(reports, self.norm_limit)

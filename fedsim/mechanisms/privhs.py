@@ -7,22 +7,22 @@ import numpy as np
 from numpy import ndarray
 
 from fedsim.kernels import haar
-from fedsim.mechanisms import layout
+from fedsim.mechanisms import encoding
 from fedsim.mechanisms.ball import Ball
-from fedsim.mechanisms.base import Mechanism, sum_batches
+from fedsim.mechanisms.base import sum_batches
 from fedsim.mechanisms.spheres import blind_chance, mean_length
-from fedsim.randomness import SEED_BYTES, PrivateRandomness
+from fedsim.randomness import PrivateRandomness
 
 
 @dataclass(frozen=True, kw_only=True)
-class PrivHS(Mechanism):
+class PrivHS(encoding.SeedAndBits):
     """For each of `repeats` random directions, the input's side of it, at ε / repeats. Unbiased."""
 
     repeats: int = 1
 
     @property
-    def report_bytes(self) -> int:
-        return SEED_BYTES + layout.bytes_for(self.repeats)
+    def bits(self) -> int:
+        return self.repeats
 
     @property
     def _length(self) -> float:
@@ -39,13 +39,13 @@ class PrivHS(Mechanism):
         # A side drawn anew for each repeat keeps them independent inside the ball too.
         sides ^= private.uniforms("sides", self.repeats) >= (1 + ball.radius[:, None]) / 2
         lie = blind_chance(self.epsilon / self.repeats, 0.5) / 2
-        return layout.pack_bits(seeds, sides ^ (private.uniforms("lies", self.repeats) < lie))
+        return self._pack(seeds, sides ^ (private.uniforms("lies", self.repeats) < lie))
 
     def _lift(self, reports: ndarray, rows: int) -> ndarray:
-        sides = 1 - 2 * layout.bits_of(reports)[:, : self.repeats].astype(np.float32)
+        sides = 1 - 2 * self._bits_of(reports).astype(np.float32)
         out = np.zeros((rows, self.dim), np.float32)
         weights = sides * np.float32(self._length / self.repeats)
-        haar.gaussian_lift(weights, layout.seeds_of(reports), True, out)
+        haar.gaussian_lift(weights, encoding.seeds_of(reports), True, out)
         return out
 
     def reconstruct(self, reports: ndarray, round_seed: int) -> ndarray:
@@ -53,6 +53,3 @@ class PrivHS(Mechanism):
 
     def gather(self, reports: ndarray, round_seed: int) -> ndarray:
         return sum_batches(lambda batch: self._lift(batch, 1)[0], reports, 50)
-
-    def plausible(self, reports: ndarray) -> ndarray:
-        return layout.only_bits(reports, self.repeats)

@@ -54,30 +54,6 @@ class GaussianCap:
         t = _argmin(lambda t: (dim + t * mean(t)) / mean(t) ** 2, 0, math.sqrt(2 * epsilon) + 1)
         return GaussianCap(t, float(special.ndtr(-t)), float(mean(np.array(t))))
 
-    @property
-    def moments(self) -> tuple[float, float]:
-        """(a, b) such that the estimate's second moment is a·I + b·vvᵀ."""
-        return 1 / self.mean**2, self.threshold / self.mean
-
-    def error(self, dim: int) -> float:
-        isotropic, aligned = self.moments
-        return dim * isotropic + aligned - 1
-
-    def norm_limit(self, dim: int) -> float:
-        along = special.ndtri(self.mass * IMPLAUSIBLE)
-        return GRID_SLACK * math.hypot(along, implausible_length(dim)) / self.mean
-
-    def draw(self, ball: Ball, private: PrivateRandomness, epsilon: float) -> tuple[ndarray, ...]:
-        """(n, d) float32 estimates, and (n,) bool: which of them ignored the input, a secret."""
-        unit = ball.signed_unit(private)
-        noise, loss = draw_noise(private, ball.rows.shape[1], epsilon)
-        coin, depth = private.uniforms("cap", 2).T
-        blind = coin < blind_chance(epsilon, self.mass * math.exp(-loss))
-        shift = -special.ndtri(self.mass * (1 - depth)) - unit * dots(ball.rows, noise)
-        shift[blind] = 0
-        scale, step = np.full(len(noise), 1 / self.mean), grid_step(1 / self.mean)
-        return combine_on_grid(scale * shift * unit, ball.rows, scale, noise, step), blind
-
 
 @dataclass(frozen=True, kw_only=True)
 class PrivUnitG(PlainMechanism):
@@ -89,18 +65,32 @@ class PrivUnitG(PlainMechanism):
 
     @property
     def moments(self) -> tuple[float, float]:
-        return self.cap.moments
+        """(a, b) such that the estimate's second moment is a·I + b·vvᵀ."""
+        return 1 / self.cap.mean**2, self.cap.threshold / self.cap.mean
 
     @property
     def error(self) -> float:
-        return self.cap.error(self.dim)
+        isotropic, aligned = self.moments
+        return self.dim * isotropic + aligned - 1
 
     @cached_property
     def norm_limit(self) -> float:
-        return self.cap.norm_limit(self.dim)
+        along = special.ndtri(self.cap.mass * IMPLAUSIBLE)
+        return GRID_SLACK * math.hypot(along, implausible_length(self.dim)) / self.cap.mean
+
+    def draw(self, ball: Ball, private: PrivateRandomness) -> tuple[ndarray, ...]:
+        """(n, d) float32 estimates, and (n,) bool: which of them ignored the input, a secret."""
+        cap, unit = self.cap, ball.signed_unit(private)
+        noise, loss = draw_noise(private, self.dim, self.epsilon)
+        coin, depth = private.uniforms("cap", 2).T
+        blind = coin < blind_chance(self.epsilon, cap.mass * math.exp(-loss))
+        shift = -special.ndtri(cap.mass * (1 - depth)) - unit * dots(ball.rows, noise)
+        shift[blind] = 0
+        scale, step = np.full(len(noise), 1 / cap.mean), grid_step(1 / cap.mean)
+        return combine_on_grid(scale * shift * unit, ball.rows, scale, noise, step), blind
 
     def randomize(self, ball: Ball, private: PrivateRandomness, round_seed: int) -> ndarray:
-        return self.cap.draw(ball, private, self.epsilon)[0].view(np.uint8)
+        return self.draw(ball, private)[0].view(np.uint8)
 
 
 @dataclass(frozen=True, kw_only=True)

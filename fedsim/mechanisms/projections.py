@@ -110,17 +110,15 @@ class GaussianMatrix(Projection):
 class Hadamard(Projection):
     """Signs, the Hadamard transform of the vector padded with zeros, and k of its coordinates."""
 
-    @property
-    def size(self) -> int:
-        return hadamard.padded(self.dim)
-
-    @property
-    def cost(self) -> float:
-        return 0.0
+    cost = 0.0
 
     @property
     def gather_rows(self) -> int:
         return 50
+
+    @property
+    def size(self) -> int:
+        return hadamard.padded(self.dim)
 
     def _sign_seeds(self, seeds: ndarray, round_seed: int) -> ndarray:
         return seeds
@@ -152,25 +150,9 @@ class Hadamard(Projection):
         return self._lift(values, seeds, round_seed, 1)[0]
 
 
-def _group_of(seeds: ndarray, groups: int) -> ndarray:
-    return seeds[:, 0].astype(np.int64) % groups
-
-
-def _gather_shared(values: ndarray, seeds: ndarray, size: int, groups: int) -> ndarray:
-    """(groups, size): each group's sum in the rotated space."""
-    out = np.zeros((groups, size), np.float32)
-    scatter_add(values, chacha.sample(seeds, size, values.shape[1]), _group_of(seeds, groups), out)
-    return out
-
-
-def _shared_rows(k: int, values: int) -> int:
-    """Enough rows to make a partial sum of `values` numbers worth its allocation."""
-    return max(min(300, 1 + 2**20 // k), values // k)
-
-
 @dataclass(frozen=True)
-class SharedHadamard(Hadamard):
-    """`Hadamard` with signs from the round seed. A report's seed picks its group's signs."""
+class Shared(Projection):
+    """A rotation from the round seed for each of `groups`, and each user's own k coordinates."""
 
     groups: int = 1
 
@@ -178,13 +160,25 @@ class SharedHadamard(Hadamard):
 
     @property
     def gather_rows(self) -> int:
-        return _shared_rows(self.k, self.groups * self.size)
+        """Enough to make a partial sum worth its allocation."""
+        return max(min(300, 1 + 2**20 // self.k), self.groups * self.size // self.k)
 
-    def _sign_seeds(self, seeds: ndarray, round_seed: int) -> ndarray:
-        return shared_seeds(round_seed, self.groups)[_group_of(seeds, self.groups)]
+    def _group_of(self, seeds: ndarray) -> ndarray:
+        return seeds[:, 0].astype(np.int64) % self.groups
 
     def gather(self, values: ndarray, seeds: ndarray, round_seed: int) -> ndarray:
-        return _gather_shared(values, seeds, self.size, self.groups)
+        """(groups, size): each group's sum in the rotated space."""
+        out = np.zeros((self.groups, self.size), np.float32)
+        scatter_add(values, chacha.sample(seeds, self.size, self.k), self._group_of(seeds), out)
+        return out
+
+
+@dataclass(frozen=True)
+class SharedHadamard(Shared, Hadamard):
+    """`Hadamard` with the signs of the report's group."""
+
+    def _sign_seeds(self, seeds: ndarray, round_seed: int) -> ndarray:
+        return shared_seeds(round_seed, self.groups)[self._group_of(seeds)]
 
     def finish(self, gathered: ndarray, round_seed: int) -> ndarray:
         out, work = np.zeros(self.dim), hadamard.workspace(self.size)
@@ -198,21 +192,14 @@ class SharedHadamard(Hadamard):
 
 
 @dataclass(frozen=True)
-class SharedHaar(Projection):
-    """A whole uniform rotation from the round seed, and each user's own k coordinates of it."""
+class SharedHaar(Shared):
+    """A whole uniform rotation."""
 
-    groups: int = 1
-
-    shared: ClassVar[bool] = True
     threaded: ClassVar[bool] = True
 
     @property
     def cost(self) -> float:
         return self.dim * (self.dim + 1) / 2
-
-    @property
-    def gather_rows(self) -> int:
-        return _shared_rows(self.k, self.groups * self.dim)
 
     def _rotate(self, rows: ndarray, groups: ndarray, round_seed: int, inverse: bool) -> ndarray:
         out, seeds = np.empty_like(rows), shared_seeds(round_seed, self.groups)
@@ -223,16 +210,13 @@ class SharedHaar(Projection):
         return out
 
     def project(self, rows: ndarray, seeds: ndarray, round_seed: int) -> ndarray:
-        rotated = self._rotate(rows, _group_of(seeds, self.groups), round_seed, False)
+        rotated = self._rotate(rows, self._group_of(seeds), round_seed, False)
         return np.take_along_axis(rotated, chacha.sample(seeds, self.dim, self.k), axis=1)
 
     def lift(self, values: ndarray, seeds: ndarray, round_seed: int) -> ndarray:
         spread = np.zeros((len(values), self.dim), np.float32)
         np.put_along_axis(spread, chacha.sample(seeds, self.dim, self.k), values, axis=1)
-        return self._rotate(spread, _group_of(seeds, self.groups), round_seed, True)
-
-    def gather(self, values: ndarray, seeds: ndarray, round_seed: int) -> ndarray:
-        return _gather_shared(values, seeds, self.dim, self.groups)
+        return self._rotate(spread, self._group_of(seeds), round_seed, True)
 
     def finish(self, gathered: ndarray, round_seed: int) -> ndarray:
         sums = self._rotate(gathered.astype(np.float32), np.arange(self.groups), round_seed, True)

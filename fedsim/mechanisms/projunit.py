@@ -6,18 +6,14 @@ from dataclasses import dataclass
 import numpy as np
 from numpy import ndarray
 
-from fedsim.mechanisms import layout
-from fedsim.mechanisms.arguments import read_only
+from fedsim.mechanisms import encoding
+from fedsim.mechanisms.arguments import for_kernels
 from fedsim.mechanisms.ball import Ball
 from fedsim.mechanisms.base import Mechanism, sum_batches
-from fedsim.mechanisms.compressed import CompressedPrivUnitG
 from fedsim.mechanisms.normalisations import Normalise
 from fedsim.mechanisms.privunit import PrivUnitG
 from fedsim.mechanisms.projections import Projection
-from fedsim.mechanisms.quantized import QuantizedPrivUnitG
 from fedsim.randomness import SEED_BYTES, PrivateRandomness
-
-Inner = PrivUnitG | QuantizedPrivUnitG | CompressedPrivUnitG
 
 _PROJECTED_VALUES = 2**19
 
@@ -31,7 +27,7 @@ class ProjUnit(Mechanism):
 
     projection: Projection
     normalisation: Normalise
-    inner: Inner
+    inner: PrivUnitG
 
     @property
     def k(self) -> int:
@@ -86,7 +82,7 @@ class ProjUnit(Mechanism):
 
     def _unpack(self, reports: ndarray, round_seed: int) -> tuple[ndarray, ndarray]:
         values = self.inner.reconstruct(reports[:, SEED_BYTES:], round_seed)[:, : self.k]
-        return read_only(np.ascontiguousarray(values)), layout.seeds_of(reports)
+        return for_kernels(values), encoding.seeds_of(reports)
 
     def reconstruct(self, reports: ndarray, round_seed: int) -> ndarray:
         return self.gain * self.projection.lift(*self._unpack(reports, round_seed), round_seed)

@@ -2,33 +2,27 @@
 
 import math
 from dataclasses import dataclass
-from functools import cached_property
 
 import numpy as np
 from numpy import ndarray
 from scipy import special
 
 from fedsim.kernels.rows import norms
-from fedsim.mechanisms import layout
+from fedsim.mechanisms import encoding
 from fedsim.mechanisms.arguments import read_only
 from fedsim.mechanisms.ball import Ball
-from fedsim.mechanisms.base import Mechanism
 from fedsim.mechanisms.privunit import PrivUnitG
 from fedsim.randomness import PrivateRandomness
 
 
 @dataclass(frozen=True, kw_only=True)
-class QuantizedPrivUnitG(Mechanism):
+class QuantizedPrivUnitG(PrivUnitG):
     """A float32 step, then signed multiples of it.
 
     Rounding comes after the noise, so it costs no privacy, and is random, so it adds no bias.
     """
 
     bits: int
-
-    @cached_property
-    def _exact(self) -> PrivUnitG:
-        return PrivUnitG(dim=self.dim, epsilon=self.epsilon)
 
     @property
     def _levels(self) -> int:
@@ -40,29 +34,26 @@ class QuantizedPrivUnitG(Mechanism):
 
     @property
     def moments(self) -> tuple[float, float]:
-        isotropic, aligned = self._exact.moments
+        isotropic, aligned = super().moments
         peak = special.ndtri(0.25 / (self.dim + 0.5))  # about the largest of dim normals
         return isotropic * (1 + float(peak / self._levels) ** 2 / 6), aligned
 
-    @property
-    def error(self) -> float:
-        isotropic, aligned = self.moments
-        return self.dim * isotropic + aligned - 1
-
     def randomize(self, ball: Ball, private: PrivateRandomness, round_seed: int) -> ndarray:
-        values = self._exact.randomize(ball, private, round_seed).view(np.float32)
+        values = super().randomize(ball, private, round_seed).view(np.float32)
         step = np.maximum(np.abs(values).max(axis=1, keepdims=True) / self._levels, 1e-30)
         levels = np.floor(values / step + private.uniforms("rounding", self.dim))
         levels = levels.clip(-self._levels, self._levels).astype(f"<i{self.bits // 8}")
         return np.hstack([step.view(np.uint8), levels.view(np.uint8)])
 
     def reconstruct(self, reports: ndarray, round_seed: int) -> ndarray:
-        return layout.floats_of(reports[:, :4]) * reports[:, 4:].copy().view(f"<i{self.bits // 8}")
+        return encoding.floats_of(reports[:, :4]) * reports[:, 4:].copy().view(
+            f"<i{self.bits // 8}"
+        )
 
     def plausible(self, reports: ndarray) -> ndarray:
-        limit = self._exact.norm_limit
+        limit = self.norm_limit
         with np.errstate(all="ignore"):
             # Rounding moves each coordinate by under a step, which is at most limit / levels.
-            step = np.minimum(layout.floats_of(reports[:, :4])[:, 0], limit / self._levels)
+            step = np.minimum(encoding.floats_of(reports[:, :4])[:, 0], limit / self._levels)
             lengths = norms(read_only(self.reconstruct(reports, 0)))
             return (step > 0) & (lengths <= limit * (1 + 1e-5) + step * math.sqrt(self.dim))

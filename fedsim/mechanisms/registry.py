@@ -4,7 +4,7 @@ import bisect
 import logging
 import math
 from collections.abc import Callable, Iterable, Sequence
-from dataclasses import dataclass, fields, replace
+from dataclasses import asdict, dataclass, fields
 from typing import Any
 
 from fedsim.checks import real, whole
@@ -14,7 +14,7 @@ from fedsim.mechanisms.base import Mechanism
 from fedsim.mechanisms.blockunit import MAX_BLOCKS, BlockUnit
 from fedsim.mechanisms.compressed import CompressedPrivUnitG
 from fedsim.mechanisms.controls import ClipOnly, NonPrivate
-from fedsim.mechanisms.factors import Layout, layout_of
+from fedsim.mechanisms.factors import layout_of
 from fedsim.mechanisms.gaussian import Gaussian
 from fedsim.mechanisms.kronecker import Kronecker, KroneckerProjUnit
 from fedsim.mechanisms.mvu import MVU
@@ -25,11 +25,10 @@ from fedsim.mechanisms.projections import (
     GaussianMatrix,
     Haar,
     Hadamard,
-    Projection,
     SharedHaar,
     SharedHadamard,
 )
-from fedsim.mechanisms.projunit import Inner, ProjUnit
+from fedsim.mechanisms.projunit import ProjUnit
 from fedsim.mechanisms.quantized import QuantizedPrivUnitG
 from fedsim.mechanisms.rrsc import RRSC, FastRRSC
 from fedsim.mechanisms.shortcut import HaarShortcut
@@ -55,72 +54,50 @@ class Options:
 
 
 @dataclass(frozen=True)
-class Request:
-    """Checked arguments. `common` holds name, dim and epsilon."""
-
-    common: dict[str, Any]
-    k: int | None  # None asks for the smallest good one
-    delta: float
-    layout: Layout
-    options: Options
-
-
-@dataclass(frozen=True)
 class Entry:
-    build: Callable[[Request], Mechanism]
+    """`build` gets name, dim, epsilon and, checked, the `shared` arguments and `options` here."""
+
+    build: Callable[..., Mechanism]
     options: tuple[str, ...] = ()
+    shared: tuple[str, ...] = ()  # of k, delta and layout, which every mechanism accepts
 
 
-def _plain(kind: Callable[..., Mechanism], *options: str) -> Entry:
-    return Entry(
-        lambda r: kind(**r.common, **{name: getattr(r.options, name) for name in options}), options
-    )
-
-
-def _approximate(kind: Callable[..., Mechanism]) -> Entry:
-    return Entry(lambda r: kind(**r.common, delta=real("delta", r.delta, 1e-100, 0.5)))
-
-
-def _projunit(
-    projection: type[Projection], normalisation: type[Normalise], compressed: bool = False
-) -> Entry:
+def _projunit(projection: Any, normalisation: type[Normalise], compressed: bool = False) -> Entry:
     """One idea with three choices: a projection, a normalisation and an inner mechanism."""
 
-    def build(request: Request) -> Mechanism:
-        common, options = request.common, request.options
-        dim = common["dim"]
+    own = tuple(field.name for field in fields(projection)[2:])
 
-        def inner(size: int) -> Inner:
+    def build(k: int | None, name: str, dim: int, epsilon: float, **options: Any) -> Mechanism:
+        common: dict[str, Any] = {"name": name, "dim": dim, "epsilon": epsilon}
+
+        def inner(size: int) -> PrivUnitG:
             arguments = {**common, "dim": size}
-            if compressed:
-                return CompressedPrivUnitG(**arguments)
-            if options.bits == 32:
-                return PrivUnitG(**arguments)
-            return QuantizedPrivUnitG(**arguments, bits=options.bits)
+            if options.get("bits", 32) != 32:
+                return QuantizedPrivUnitG(**arguments, bits=options["bits"])
+            return (CompressedPrivUnitG if compressed else PrivUnitG)(**arguments)
 
         def compose(k: int) -> ProjUnit:
-            known = {"groups": options.groups, "layout": request.layout}
             return (KroneckerProjUnit if projection is Kronecker else ProjUnit)(
                 **common,
-                projection=projection(dim, k, *(known[f.name] for f in fields(projection)[2:])),
-                normalisation=Complete.for_probability(k, options.bias_probability)
+                projection=projection(dim, k, *map(options.get, own)),
+                normalisation=Complete.for_probability(k, options["bias_probability"])
                 if normalisation is Complete
                 else normalisation(),
                 inner=inner(k + normalisation.extra),
             )
 
-        k = request.k or _smallest_k(compose, PrivUnitG(**common))
+        k = k or _smallest_k(compose, PrivUnitG(**common))
         if k >= dim:
             return inner(dim)
-        return HaarShortcut(**common, real=compose(k)) if options.shortcut else compose(k)
+        return HaarShortcut(**common, real=compose(k)) if options.get("shortcut") else compose(k)
 
     takes = {
-        "groups": hasattr(projection, "groups"),
+        "groups": "groups" in own,
         "bits": not compressed,
         "bias_probability": normalisation is Complete,
         "shortcut": projection is Haar,
     }
-    return Entry(build, tuple(option for option, taken in takes.items() if taken))
+    return Entry(build, tuple(filter(takes.get, takes)), ("k", "layout"))
 
 
 def _smallest_k(compose: Callable[[int], ProjUnit], optimum: Mechanism) -> int:
@@ -136,12 +113,12 @@ def _smallest_k(compose: Callable[[int], ProjUnit], optimum: Mechanism) -> int:
 
 
 MECHANISMS: dict[str, Entry] = {
-    "nonprivate": _plain(NonPrivate),
-    "clip_only": _plain(ClipOnly),
-    "gaussian": _approximate(Gaussian),
-    "privunit": _plain(PrivUnit),
-    "privunitg": _plain(PrivUnitG),
-    "comp_privunitg": _plain(CompressedPrivUnitG),
+    "nonprivate": Entry(NonPrivate),
+    "clip_only": Entry(ClipOnly),
+    "gaussian": Entry(Gaussian, shared=("delta",)),
+    "privunit": Entry(PrivUnit),
+    "privunitg": Entry(PrivUnitG),
+    "comp_privunitg": Entry(CompressedPrivUnitG),
     "projunit": _projunit(Haar, Normalise),
     "projunit_unbiased": _projunit(Haar, Debias),
     "projunit_gaussian": _projunit(GaussianMatrix, Normalise),
@@ -150,13 +127,13 @@ MECHANISMS: dict[str, Entry] = {
     "fastprojunit_corr": _projunit(SharedHadamard, Normalise),
     "fastprojunit_unbiased": _projunit(SharedHadamard, Complete),
     "fastprojunit_comp": _projunit(Hadamard, Normalise, compressed=True),
-    "privhs": _plain(PrivHS),
-    "reprivhs": Entry(lambda r: PrivHS(**r.common, repeats=max(1, int(r.common["epsilon"] / 2)))),
-    "sqkr": _plain(SQKR),
-    "rrsc": _plain(RRSC),
-    "fastrrsc": _plain(FastRRSC),
-    "mvu": _approximate(MVU),
-    "blockunit": _plain(BlockUnit, "blocks", "biases"),
+    "privhs": Entry(PrivHS),
+    "reprivhs": Entry(lambda **given: PrivHS(**given, repeats=max(1, int(given["epsilon"] / 2)))),
+    "sqkr": Entry(SQKR),
+    "rrsc": Entry(RRSC),
+    "fastrrsc": Entry(FastRRSC),
+    "mvu": Entry(MVU, shared=("delta",)),
+    "blockunit": Entry(BlockUnit, ("blocks", "biases")),
     "fastprojunit_kron": _projunit(Kronecker, Normalise),
 }
 
@@ -172,11 +149,11 @@ def entry(name: str) -> Entry:
     return MECHANISMS[name]
 
 
-def _checked(name: str, given: dict[str, Any]) -> Options:
-    defaults = {field.name: field.default for field in fields(Options)}
+def _checked(name: str, given: dict[str, Any]) -> dict[str, Any]:
+    defaults = asdict(Options())
     for option, value in given.items():
         if option not in defaults:
-            raise unknown("option", option, ["k", "delta", "max_cost", *defaults])
+            raise unknown("option", option, ["k", "delta", "max_cost", "layout", *defaults])
         if value != defaults[option] and option not in entry(name).options:
             takers = ", ".join(other for other in MECHANISMS if option in entry(other).options)
             raise InputError(f"{name} has no option {option}. These have it: {takers}.")
@@ -186,14 +163,14 @@ def _checked(name: str, given: dict[str, Any]) -> Options:
     for switch in ("shortcut", "biases"):
         if (value := getattr(options, switch)) not in (True, False):
             raise InputError(f"{switch} must be true or false, not {value!r}.")
-    return replace(
-        options,
-        bits=int(options.bits),
-        biases=bool(options.biases),
-        blocks=whole("blocks", options.blocks, 1, MAX_BLOCKS),
-        groups=whole("groups", options.groups, 1, MAX_GROUPS),
-        bias_probability=real("bias_probability", options.bias_probability, 1e-100, 0.1),
-    )
+    return {
+        "shortcut": options.shortcut,
+        "bits": int(options.bits),
+        "biases": bool(options.biases),
+        "blocks": whole("blocks", options.blocks, 1, MAX_BLOCKS),
+        "groups": whole("groups", options.groups, 1, MAX_GROUPS),
+        "bias_probability": real("bias_probability", options.bias_probability, 1e-100, 0.1),
+    }
 
 
 def mechanism(
@@ -214,20 +191,17 @@ def mechanism(
     docs/mechanisms.md lists the `options`, such as `groups` and `bits`, and says who takes which.
     Bad arguments raise ValueError.
     """
-    build = entry(name).build
-    checked = ClipOnly(dim=dim, epsilon=epsilon)
-    layers = layout_of([[checked.dim]] if layout is None else layout)
-    if (count := sum(map(math.prod, layers))) != checked.dim:
+    kind, checked = entry(name), ClipOnly(dim=dim, epsilon=epsilon)
+    layout = layout_of([[checked.dim]] if layout is None else layout)
+    if (count := sum(map(math.prod, layout))) != checked.dim:
         raise InputError(f"layout holds {count:,} values, but dim is {checked.dim:,}.")
-    built = build(
-        Request(
-            {"name": name, "dim": checked.dim, "epsilon": checked.epsilon},
-            None if isinstance(k, str) and k == "auto" else whole("k (unless auto)", k, 1, MAX_K),
-            real("delta", delta, 0, 1),
-            layers,
-            _checked(name, options),
-        )
-    )
+    given = _checked(name, options) | {
+        "k": None if isinstance(k, str) and k == "auto" else whole("k (unless auto)", k, 1, MAX_K),
+        "delta": real("delta", delta, *((1e-100, 0.5) if "delta" in kind.shared else (0, 1))),
+        "layout": layout,
+    }
+    taken = {key: given[key] for key in kind.shared + kind.options}
+    built = kind.build(name=name, dim=checked.dim, epsilon=checked.epsilon, **taken)
     if built.cost > real("max_cost", max_cost, 0, float("inf")):
         raise InputError(
             f"One {name} report at dim={dim:,} and epsilon={epsilon:g} costs {built.cost:.2g} "

@@ -11,11 +11,11 @@ from scipy import special
 
 from fedsim.errors import InputError
 from fedsim.kernels import codewords, haar, hadamard
-from fedsim.mechanisms import layout
+from fedsim.mechanisms import encoding
 from fedsim.mechanisms.ball import Ball
-from fedsim.mechanisms.base import Mechanism, sum_batches
+from fedsim.mechanisms.base import sum_batches
 from fedsim.mechanisms.spheres import blind_chance, mean_length
-from fedsim.randomness import SEED_BYTES, PrivateRandomness
+from fedsim.randomness import PrivateRandomness
 
 
 def top_sum(count: int, top: int, absolute: bool) -> float:
@@ -36,12 +36,8 @@ def top_sum(count: int, top: int, absolute: bool) -> float:
 
 
 @dataclass(frozen=True, kw_only=True)
-class CodewordMechanism(Mechanism):
+class CodewordMechanism(encoding.SeedAndBits):
     """Of 2^bits unit codewords from a seed, the nearest few are e^ε times likelier to be sent."""
-
-    @property
-    @abstractmethod
-    def bits(self) -> int: ...
 
     @abstractmethod
     def _alignment(self, favoured: int) -> float:
@@ -73,10 +69,6 @@ class CodewordMechanism(Mechanism):
         """E⟨codeword, v⟩."""
         return self._mean_for(self.favoured)
 
-    @property
-    def report_bytes(self) -> int:
-        return SEED_BYTES + layout.bytes_for(self.bits)
-
     def randomize(self, ball: Ball, private: PrivateRandomness, round_seed: int) -> ndarray:
         seeds, count = private.seeds("rotation"), 2**self.bits
         coin, rank, anything = private.uniforms("choice", 3).T
@@ -84,12 +76,12 @@ class CodewordMechanism(Mechanism):
         near = self._nearest(ball, ball.signed_unit(private), seeds.view(np.uint32), ranks)
         blind = coin < blind_chance(self.epsilon, self.favoured / count)
         indices = np.where(blind, (anything * count).astype(np.int64), near)
-        return layout.pack_bits(seeds, (indices[:, None] >> np.arange(self.bits)) & 1)
+        return self._pack(seeds, (indices[:, None] >> np.arange(self.bits)) & 1)
 
     def _lift(self, reports: ndarray, rows: int) -> ndarray:
-        indices = layout.bits_of(reports)[:, : self.bits] @ (1 << np.arange(self.bits))
+        indices = self._bits_of(reports) @ (1 << np.arange(self.bits))
         out = np.zeros((rows, self.dim), np.float32)
-        self._add(indices, layout.seeds_of(reports), out)
+        self._add(indices, encoding.seeds_of(reports), out)
         out /= self.mean
         return out
 
@@ -98,9 +90,6 @@ class CodewordMechanism(Mechanism):
 
     def gather(self, reports: ndarray, round_seed: int) -> ndarray:
         return sum_batches(lambda batch: self._lift(batch, 1)[0], reports, 25)
-
-    def plausible(self, reports: ndarray) -> ndarray:
-        return layout.only_bits(reports, self.bits)
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -10,7 +10,6 @@ from scipy import special
 from fedsim.kernels.rows import combine, dots
 from fedsim.mechanisms.ball import Ball, clipped
 from fedsim.mechanisms.plain import PlainMechanism
-from fedsim.mechanisms.privunit import PrivUnitG
 from fedsim.mechanisms.projunit import ProjUnit
 from fedsim.randomness import PrivateRandomness
 
@@ -44,7 +43,7 @@ class HaarShortcut(PlainMechanism):
 
     @property
     def norm_limit(self) -> float:
-        inner = PrivUnitG(dim=self.k, epsilon=self.epsilon).norm_limit
+        inner = self.real.inner.norm_limit
         return self._scale * inner * (1 + math.sqrt(self.k) / 127)  # room for 8-bit rounding
 
     def randomize(self, ball: Ball, private: PrivateRandomness, round_seed: int) -> ndarray:

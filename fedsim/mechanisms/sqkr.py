@@ -9,11 +9,10 @@ from numpy import ndarray
 
 from fedsim.errors import InputError
 from fedsim.kernels import chacha, hadamard, kashin
-from fedsim.mechanisms import layout
+from fedsim.mechanisms import encoding
 from fedsim.mechanisms.ball import Ball
-from fedsim.mechanisms.base import Mechanism
 from fedsim.mechanisms.spheres import blind_chance
-from fedsim.randomness import SEED_BYTES, PrivateRandomness, shared_seeds
+from fedsim.randomness import PrivateRandomness, shared_seeds
 
 _MAX_BITS = 128
 
@@ -27,8 +26,11 @@ def _frame(dim: int, size: int, round_seed: int) -> tuple[ndarray, ndarray]:
 
 
 @dataclass(frozen=True, kw_only=True)
-class SQKR(Mechanism):
+class SQKR(encoding.SeedAndBits):
     """A seed that picks ⌈ε⌉ coefficients, and a bit for each. Nearly unbiased."""
+
+    correlated = True
+    bias = 0.01  # a measured bound on the iteration's residue, on average over rounds
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -36,7 +38,7 @@ class SQKR(Mechanism):
             raise InputError(f"sqkr takes epsilon up to {_MAX_BITS}. Lower it, or use privunitg.")
 
     @property
-    def _bits(self) -> int:
+    def bits(self) -> int:
         return math.ceil(self.epsilon)
 
     @property
@@ -45,31 +47,18 @@ class SQKR(Mechanism):
 
     @property
     def _gain(self) -> float:
-        return 1 + 2.0**self._bits / math.expm1(self.epsilon)
-
-    @property
-    def report_bytes(self) -> int:
-        return SEED_BYTES + layout.bytes_for(self._bits)
-
-    @property
-    def correlated(self) -> bool:
-        return True
-
-    @property
-    def bias(self) -> float:
-        """A measured bound on the iteration's residue, on average over rounds."""
-        return 0.01
+        return 1 + 2.0**self.bits / math.expm1(self.epsilon)
 
     @property
     def error(self) -> float:
-        b, gain = self._bits, self._gain
+        b, gain = self.bits, self._gain
         return (gain * kashin.LEVEL) ** 2 * self.dim / b + gain * (b - 1) / b - 1
 
     def _sampled(self, seeds: ndarray) -> ndarray:
-        return chacha.words(seeds, self._bits).astype(np.int64) % self._size
+        return chacha.words(seeds, self.bits).astype(np.int64) % self._size
 
     def randomize(self, ball: Ball, private: PrivateRandomness, round_seed: int) -> ndarray:
-        seeds, b = private.seeds("coefficients"), self._bits
+        seeds, b = private.seeds("coefficients"), self.bits
         columns, signs = _frame(self.dim, self._size, round_seed)
         wanted = self._sampled(seeds.view(np.uint32))
         blind = private.uniforms("blind") < blind_chance(self.epsilon, 2.0**-b)
@@ -77,11 +66,11 @@ class SQKR(Mechanism):
         # A blind user works as long as any other, on coins that the report does not show.
         cuts = 2 * np.where(blind, private.uniforms("decoys", b), coins) - 1
         shares = kashin.coefficients(ball.vectors(), columns, signs, self._size, wanted, cuts)
-        return layout.pack_bits(seeds, coins >= (1 + np.where(blind, 0, shares)) / 2)
+        return self._pack(seeds, coins >= (1 + np.where(blind, 0, shares)) / 2)
 
     def gather(self, reports: ndarray, round_seed: int) -> ndarray:
-        sides = 1.0 - 2.0 * layout.bits_of(reports)[:, : self._bits]
-        places = self._sampled(layout.seeds_of(reports))
+        sides = 1.0 - 2.0 * self._bits_of(reports)
+        places = self._sampled(encoding.seeds_of(reports))
         return np.bincount(places.ravel(), sides.ravel(), self._size)
 
     def finish(self, gathered: ndarray, round_seed: int) -> ndarray:
@@ -89,11 +78,8 @@ class SQKR(Mechanism):
         work = hadamard.workspace(self._size)
         work[: self._size] = gathered
         hadamard.transform(work, self._size)
-        return work[columns] * signs * (self._gain * kashin.LEVEL / self._bits)
+        return work[columns] * signs * (self._gain * kashin.LEVEL / self.bits)
 
     def reconstruct(self, reports: ndarray, round_seed: int) -> ndarray:
         sums = (self.gather(report[None], round_seed) for report in reports)
         return np.stack([self.finish(gathered, round_seed) for gathered in sums])
-
-    def plausible(self, reports: ndarray) -> ndarray:
-        return layout.only_bits(reports, self._bits)

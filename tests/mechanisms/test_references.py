@@ -169,7 +169,7 @@ def test_eight_bits_cost_under_half_a_percent():
     assert 1 < rounded.expected_error(1) / error("fastprojunit", 10) < 1.005
     inner, private = rounded.inner, fedsim.PrivateRandomness.seeded(np.arange(200), 0)
     ball = fedsim.mechanisms.ball.clipped(vectors)
-    exact = inner._exact.randomize(ball, private, 0).view(np.float32)
+    exact = fedsim.mechanism("privunitg", dim=1000).randomize(ball, private, 0).view(np.float32)
     added = inner.reconstruct(inner.randomize(ball, private, 0), 0) - exact
     assert np.square(added).sum() / np.square(exact).sum() < 0.001
     assert abs(added.mean()) < 4 * added.std() / added.size**0.5

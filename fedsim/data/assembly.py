@@ -1,6 +1,7 @@
 """The one way from raw parts to a data set: describe the public part, then convert each."""
 
 from collections.abc import Callable
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -11,6 +12,7 @@ from fedsim.data.dataset import Dataset, held_out
 from fedsim.data.parts import Inputs, Part, Request
 from fedsim.data.rows import take
 from fedsim.data.schema import Schema
+from fedsim.data.source import split_seed
 from fedsim.data.users import digests, identified
 from fedsim.errors import InputError
 
@@ -53,7 +55,8 @@ def assemble(
         for part in {id(part): part for part in (train, test, public) if part is not None}.values():
             own = None if bare and classes is None else part.classes
             part.labels = _named(part.labels, own or known)
-    schema = labels.describe(describe(public), request.targets, public, classes)
+    schema = replace(describe(public), reading=request.source.reading)
+    schema = labels.describe(schema, request.targets, public, classes)
 
     def converted(part: Part | None) -> tuple[Inputs, ndarray] | None:
         if part is None:
@@ -75,7 +78,7 @@ def assemble(
     if unusable is not None and unusable.all() and not request.node:
         raise InputError(
             f"No training label is among the classes {schema.labels[:10]}. Label both sets in "
-            "the same way, or set data.classes."
+            "the same way, or set data.classes. To predict a number, add task=regression."
         )
     return Dataset(
         *(schema.kind, inputs.x, y, test_inputs.x, y_test, owners, user_ids),
@@ -102,7 +105,8 @@ def _public(
             "users. Give it the server's test set as `test`, or for arrays the `classes`."
         )
     if train is not None and (share := request.source.validation):
-        held = train.take(np.flatnonzero(held_out(len(train), owners, share)))
+        seed = split_seed(request.source.name, request.source.reading)
+        held = train.take(np.flatnonzero(held_out(len(train), owners, share, seed)))
         held.name = f"the held-out part of {train.name}"
         return held
     if train is not None and not request.need_test:

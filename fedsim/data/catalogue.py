@@ -28,7 +28,7 @@ KINDS = {
     "cifar10": Kind("cifar", "new_arrays"),
     "npz": Kind("arrays", "new_arrays", "path test tokens standardize", sequences=True),
     "images": Kind("images", "new_arrays", "path test size"),
-    "table": Kind("tabular", "tabular", "path test label user text columns buckets csv"),
+    "table": Kind("tabular", "tabular", "path test label user text columns dates buckets csv"),
     "text": Kind("text", "text", "path test user text tokenizer length csv", sequences=True),
 }
 DATASETS = tuple(KINDS)

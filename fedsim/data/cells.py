@@ -14,12 +14,14 @@ from numpy import ndarray
 
 from fedsim.data.vocabulary import folded
 from fedsim.errors import InputError, unknown
+from fedsim.limits import require_memory
 
 INDEX = re.compile(r"|unnamed:.*|__index_level_\d+__|(?:level_0|index|idx|row|#)", re.IGNORECASE)
 SUMMARY = r"(?:grand |sub)?(?:totals?|sum|mean|average|avg)\W*"  # heads a spreadsheet's last row
 USER = re.compile(r"(?:user|client|customer|patient|device|author|speaker)[ _]?(?:id|name)?", re.I)
 
 _ID = re.compile(r"(?i:(?:.*[ _.-])?(?:id|uuid|guid|uid)|id[ _].*|name|rowid)|.*[a-z](?:Id|ID)")
+_ROW_BYTES, _CELL_BYTES = 320, 80  # at the peak of reading, measured on cells of one digit
 
 
 @dataclass(frozen=True)
@@ -29,7 +31,8 @@ class Table:
     fetch: Callable[[int], pa.Array]  # a column by its place. A missing value is the empty string.
     lines: ndarray  # of each row, for messages
     counted: str = ""  # how `lines` are counted, unless from 1
-    delimiter: str = ""  # none where the format has its own way to write numbers
+    delimiter: str = ""  # of text, or of the lines that a sheet became
+    decimal: str | None = "."  # where the format has its own way to write numbers
     faults: dict[int, str] = field(default_factory=dict)  # by row
     records: list[dict[str, Any]] | None = None  # where each row names its own columns
 
@@ -73,6 +76,12 @@ class Table:
         for row in rows:
             cells = ((name, _text(x)) for name, x in row.items() if not INDEX.fullmatch(name))
             yield ascii(sorted(cell for cell in cells if cell[1])).encode()
+
+
+def require_room(rows: int, cells: int, path: object) -> None:
+    """Short rows take a hundred times their size in a file, so they are counted."""
+    size = _ROW_BYTES * rows + _CELL_BYTES * cells
+    require_memory(size, f"Reading the {rows:,} rows of {path}", "Use a part of the data.")
 
 
 def from_columns(columns: Mapping[str, Any], name: str) -> Table:

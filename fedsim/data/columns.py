@@ -3,15 +3,14 @@
 import logging
 import re
 from collections.abc import Sequence
-from contextlib import suppress
-from datetime import UTC, datetime
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 import pyarrow.compute as pc
 from numpy import ndarray
 
-from fedsim.data import numerals
+from fedsim.data import dates, numerals
 from fedsim.data.cells import has_fractions, names_an_id
 from fedsim.data.parts import Part
 from fedsim.data.tables import KEYS
@@ -26,7 +25,6 @@ _FEW = 20  # rows that cannot show whether values repeat
 _ENOUGH = 100  # rows from which quartiles and shares are taken
 _QUARTILE_MARK = 0.5
 _LARGEST = 1e4  # standard deviations
-_DATE = r"\d{4}-\d\d-\d\d(?:[ T].*)?"
 _NUMERIC = r"(?=.*\d)[\W\deE]+"  # a quick look, before every cell is parsed
 _CURRENCY = r"^(-?)[$€£¥]\s?|\s?[$€£¥]$"
 
@@ -39,35 +37,42 @@ class Column:
         coded = cells.dictionary_encode()
         self.name, self.cells, self.places = name, coded.dictionary, coded.indices.to_numpy()
         self.missing = numerals.matching(self.cells, numerals.MISSING)
-        self._values: dict[str, ndarray] | None = None
 
-    @property
+    @cached_property
     def values(self) -> dict[str, ndarray]:
         """With either decimal mark. A currency's sign is dropped, and 5% is 0.05."""
-        if self._values is None:
-            cells = pc.replace_substring_regex(self.cells, _CURRENCY, r"\1")
-            cells = pc.replace_substring_regex(cells, r"^\((.*)\)$", r"-\1")
-            percent = np.where(numerals.matching(cells, ".*%"), 100, 1)
-            readings = numerals.readings(pc.replace_substring_regex(cells, r"\s?%$", ""))
-            self._values = {mark: each / percent for mark, each in readings.items()}
-        return self._values
+        cells = pc.replace_substring_regex(self.cells, _CURRENCY, r"\1")
+        cells = pc.replace_substring_regex(cells, r"^\((.*)\)$", r"-\1")
+        percent = np.where(numerals.matching(cells, ".*%"), 100, 1)
+        readings = numerals.readings(pc.replace_substring_regex(cells, r"\s?%$", ""))
+        return {mark: each / percent for mark, each in readings.items()}
 
-    def days(self) -> ndarray:
-        """Since 1970, for dates and times in ISO's form. Any other form is ambiguous, and NaN."""
-        days, dated = np.full(len(self.cells), np.nan), numerals.matching(self.cells, _DATE)
-        for place, cell in zip(
-            dated.nonzero()[0], self.cells.filter(dated).to_pylist(), strict=True
-        ):
-            with suppress(ValueError, OverflowError):
-                time = datetime.fromisoformat(cell)
-                days[place] = time.replace(tzinfo=time.tzinfo or UTC).timestamp() / 86400
-        return days
+    @cached_property
+    def days(self) -> dict[str, ndarray]:
+        return dates.readings(self.cells.to_pylist())
 
-    def dates(self, part: Part) -> ndarray:
-        days, cure = self.days(), "is no date such as 2024-01-31. Write it so."
-        wrong = (np.isnan(days) & ~self.missing)[self.places]
-        part.reject(wrong, lambda row: f"column {self.name!r}, {self.cell(row)[:40]!r}, {cure}")
+    def dates(self, part: Part, order: str | None) -> ndarray:
+        """By row, NaN where missing or rejected. With no `order`, a cell speaks for itself."""
+        days = dates.agreed(self.days, [order] if order else dates.ORDERS)
+
+        def reason(row: int) -> str:
+            which = f"column {self.name!r}, {numerals.quote(self.cell(row))},"
+            if not dates.is_date(self.cell(row)):
+                return f"{which} is no date. Write it as in 2024-01-31."
+            if order:
+                return f"{which} is no date in the order {order}. Correct it, or set data.dates."
+            return (
+                f"{which} may have the day or the month first, and the test set does not tell. "
+                "Set data.dates=dmy or data.dates=mdy, or write it as in 2024-01-31."
+            )
+
+        part.reject((np.isnan(days) & ~self.missing)[self.places], reason)
         return days[self.places]
+
+    def order(self) -> str | None:
+        """The order of day, month and year, if the dates show it."""
+        first, *others = dates.orders_of(self.days)
+        return None if others else first
 
     def cell(self, row: int) -> str:
         return str(self.cells[int(self.places[row])].as_py())
@@ -89,8 +94,8 @@ class Column:
 
 def decimal_mark(part: Part, columns: Sequence[Column]) -> str | None:
     """The decimal mark that most of the columns' cells show, if any does."""
-    if not part.x.delimiter:
-        return "."
+    if part.x.decimal:
+        return str(part.x.decimal)
     votes = {
         mark: sum(int(numerals.settling(x.values, mark)[x.places].sum()) for x in columns)
         for mark in ".,"
@@ -98,7 +103,7 @@ def decimal_mark(part: Part, columns: Sequence[Column]) -> str | None:
     return max(votes, key=votes.__getitem__) if any(votes.values()) else None
 
 
-def sort_of(public: Part, name: str, chosen: bool) -> tuple[str, Column | None]:
+def sort_of(public: Part, name: str, chosen: bool, reading: int) -> tuple[str, Column | None]:
     """The sort (number, date or category) and the column, or else why it is no feature, and None.
 
     A `chosen` column was asked for by name, and is not taken for an id.
@@ -113,12 +118,13 @@ def sort_of(public: Part, name: str, chosen: bool) -> tuple[str, Column | None]:
     sample = column.cells.filter(~column.missing)[:1000].to_pylist()
     if sum(cell.startswith(("[", '{"')) for cell in sample) > 0.9 * len(sample):
         return "lists", None
-    if all(re.fullmatch(_DATE, cell) for cell in sample):
+    # A few slips among many dates or numbers are refused later, with their rows.
+    dated = reading > 1 and sum(map(dates.is_date, sample)) >= 0.8 * len(sample)
+    if dated or all(re.fullmatch(dates.ISO, cell) for cell in sample):
         return "date", column
     if 2 * sum(bool(re.fullmatch(_NUMERIC, cell)) for cell in sample) >= len(sample):
         values = np.fmax(*column.values.values())[~column.missing]
         read = ~np.isnan(values)
-        # A few slips among many numbers are refused later, with their rows.
         if read.all() or (counts[read].sum() >= 0.8 * rows and read.sum() > counts[~read].sum()):
             if not chosen and different == rows >= _FEW and _counts_rows(values):
                 return "an id, as it numbers the rows", None
@@ -142,20 +148,25 @@ def _counts_rows(values: ndarray) -> bool:
     return bool((np.diff(values) > 0).all() or np.ptp(values) == len(values) - 1)
 
 
-def describe(public: Part, sort: str, column: Column, mark: str | None) -> dict[str, Any]:
+def describe(
+    public: Part, sort: str, column: Column, mark: str | None, order: str | None
+) -> dict[str, Any]:
     """With `centre`, the mean of each feature: a clipped update then spends none on a constant."""
-    about = _scales(public, sort, column, mark)
+    about = _scales(public, sort, column, mark, order)
     centre = np.zeros(width(about))
     for places, values in convert(about, column, public, mark) if len(public) >= _ENOUGH else ():
         centre += np.bincount(places, values, len(centre)) / len(public)
     return {**about, "centre": (centre.round(4) + 0).tolist()}
 
 
-def _scales(public: Part, sort: str, column: Column, mark: str | None) -> dict[str, Any]:
+def _scales(
+    public: Part, sort: str, column: Column, mark: str | None, order: str | None
+) -> dict[str, Any]:
     if sort == "category":
         values = sorted(set(map(folded, column.cells.filter(~column.missing).to_pylist())))
         return {"name": column.name, "sort": sort, "values": values}
-    numbers = column.dates(public) if sort == "date" else column.numbers(public, mark)
+    order = (order or column.order()) if sort == "date" else None
+    numbers = column.dates(public, order) if sort == "date" else column.numbers(public, mark)
     numbers = np.sort(numbers[~np.isnan(numbers)])  # so that the rows' order changes no digit
     offset = float(numbers.mean())
     scale = float(numbers.std()) if numbers[0] < numbers[-1] else 0.0
@@ -168,6 +179,7 @@ def _scales(public: Part, sort: str, column: Column, mark: str | None) -> dict[s
         "offset": offset,
         "scale": scale or 1,
         "edges": edges,
+        **({"order": order} if order else {}),
     }
 
 
@@ -183,7 +195,8 @@ def convert(
 ) -> list[tuple[ndarray, ndarray]]:
     """Pairs that give, for each row, one of the column's features and its value."""
     if about["sort"] != "category":
-        numbers = column.dates(part) if about["sort"] == "date" else column.numbers(part, mark)
+        dated = about["sort"] == "date"
+        numbers = column.dates(part, about.get("order")) if dated else column.numbers(part, mark)
         with np.errstate(over="ignore"):
             standard = ((numbers - about["offset"]) / about["scale"]).clip(-_LARGEST, _LARGEST)
         missing = np.isnan(numbers)

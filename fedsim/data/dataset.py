@@ -9,6 +9,7 @@ from numpy.typing import NDArray
 
 from fedsim.data.rows import take
 from fedsim.data.schema import Schema
+from fedsim.data.source import split_seed
 from fedsim.data.users import digests, row_contents
 from fedsim.errors import InputError
 from fedsim.limits import require_memory
@@ -77,7 +78,9 @@ class Dataset:
         return replace(self, user_train=np.argsort(order)[self.user_train], user_ids=ids)
 
 
-def held_out(examples: int, owners: NDArray[np.int64] | None, share: float) -> NDArray[np.bool_]:
+def held_out(
+    examples: int, owners: NDArray[np.int64] | None, share: float, seed: int
+) -> NDArray[np.bool_]:
     """Which training examples `data.validation` holds out."""
     if not 0 <= share < 1:
         raise InputError(f"data.validation must be at least 0 and below 1, not {share}.")
@@ -90,7 +93,7 @@ def held_out(examples: int, owners: NDArray[np.int64] | None, share: float) -> N
             "one on each side."
         )
     # NumPy promises never to change RandomState's stream, unlike that of Generator.
-    held = np.random.RandomState(0).permutation(units) < count
+    held = np.random.RandomState(seed).permutation(units) < count
     return held if owners is None else held[owners]
 
 
@@ -103,7 +106,9 @@ def hold_out(dataset: Dataset, share: float) -> Dataset:
     if share == 0:
         return dataset
     owners, ids, unusable = dataset.user_train, dataset.user_ids, dataset.unusable
-    held = held_out(len(dataset.y_train), owners, share)
+    held = held_out(
+        len(dataset.y_train), owners, share, split_seed(dataset.name, dataset.schema.reading)
+    )
     kept = np.flatnonzero(~held)
     scored = np.flatnonzero(held if unusable is None else held & ~unusable)
     if not len(scored):

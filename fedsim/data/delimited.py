@@ -18,8 +18,8 @@ import pyarrow.compute as pc
 from numpy import ndarray
 from pyarrow import csv
 
+from fedsim.data.cells import require_room
 from fedsim.errors import InputError, unknown
-from fedsim.limits import require_memory
 
 DELIMITERS = {"comma": ",", "semicolon": ";", "tab": "\t", "space": " ", "pipe": "|"}
 
@@ -47,6 +47,7 @@ class Text:
     lines: list[str]
     delimiter: str
     keys: str  # the options' prefix in messages
+    decimal: str | None = None  # where the format has its own way to write numbers
 
     def rows(self, start: int = 0) -> Iterator[Row]:
         """The rows that are not blank, after `start` lines."""
@@ -97,6 +98,8 @@ class Text:
 
     def grid(self, start: int, width: int) -> Grid:
         """The rows after `start` lines, as `width` columns. Blank rows are left out."""
+        count = len(self.lines) - self.lines.count("")
+        require_room(count, count * width, self.path)
         mark = re.escape(self.delimiter)
         plain = f'(?:"{_INSIDE}"|[^"{mark}]*+)'
         regular = re.compile(f"{plain}(?:{mark}{plain}){{{width - 1}}}").fullmatch
@@ -118,7 +121,6 @@ class Text:
                 continue
             if size < width or len(cells) > width:
                 ragged[len(numbers)], cells = row, cells[:1]
-                require_memory(16 * width * len(ragged), f"Reading {self.path}", "Mend its rows.")
             cells = cells + [""] * (width - len(cells))
             if not wide:
                 cells = [self.delimiter.join('"' + x.replace('"', '""') + '"' for x in cells)]
@@ -156,21 +158,21 @@ class Text:
         return InputError(f"{self.path}, row {line}: {reason}")
 
 
-def split_lines(text: str, path: Path, delimiter: str | None, keys: str) -> tuple[list[str], str]:
-    """The lines, and the delimiter that the option or Excel's sep= line states, if any."""
+def split_lines(text: str, path: Path, delimiter: str | None, keys: str) -> Text:
+    """With the delimiter that the option or Excel's sep= line states, if any."""
     for mark in _INVISIBLE:
         text = text.replace(mark, "")
-    require_memory(64 * text.count("\n"), f"Reading {path}", "Use a part of the data.")
+    require_room(text.count("\n"), 0, path)
     lines = text.split("\n")
     if declared := re.fullmatch(r'"?sep=(.)"?[,;\t ]*', lines[0], re.IGNORECASE):
         lines[0] = ""
         delimiter = declared[1] if delimiter is None else delimiter
     if delimiter is None:
-        return lines, ""
+        return Text(path, lines, "", keys)
     character = {**DELIMITERS, r"\t": "\t"}.get(delimiter, delimiter)
     if len(character) != 1 or character.isalnum() or character in '".+-\r\n':
         raise unknown(f"{keys}.delimiter", delimiter, DELIMITERS)
-    return lines, character
+    return Text(path, lines, character, keys)
 
 
 @cache

@@ -3,7 +3,7 @@
 import logging
 import math
 import re
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -20,6 +20,18 @@ from fedsim.limits import require_memory
 _log = logging.getLogger(__name__)
 _FLAGS = {"0": 0, "1": 1, "false": 0, "true": 1, "no": 0, "yes": 1}
 _LISTED = re.compile(r"""'([^']*)'|"([^"]*)"|([^\s,]+)""")  # in a list that was saved as text
+_QUANTITY = re.compile(r"[-+($€£¥ ]*\d[\d.,' ]*(?:e[+-]?\d+)?[)%$€£¥ ]*")
+_FRACTION = re.compile(r".*\d[.,](?:[1-9]|\d[1-9]|[1-9]0|\d{4,})\D*")
+_FEW_CLASSES = 20
+_REGRESSION = "To predict a number, add task=regression. Or state the classes in data.classes."
+
+
+class QuantityError(InputError):
+    """The public set's `labels` look like a quantity, and not like classes."""
+
+    def __init__(self, message: str, labels: Sequence[str] = ()) -> None:
+        super().__init__(message)
+        self.labels = labels
 
 
 def describe(schema: Schema, targets: Targets, public: Part, classes: Any) -> Schema:
@@ -42,12 +54,15 @@ def describe(schema: Schema, targets: Targets, public: Part, classes: Any) -> Sc
         return replace(schema, outputs=len(names) if names else math.prod(values.shape[1:]))
     if form == "classes":
         counted = isinstance(classes, int) and len(public) and _unknown_in(public, values, names)
-        if counted and len(found := public.classes or _classes(public, values)) == classes:
+        if (
+            counted
+            and len(found := public.classes or _classes(public, values, schema.reading)) == classes
+        ):
             names = found
-        names = names or public.classes or _classes(public, values)
+        names = names or public.classes or _classes(public, values, schema.reading)
     elif form.startswith("sets"):
         seen = {label for labels in _sets(values, form[-1]) for label in labels}
-        names = names or public.classes or vocabulary.found_in(seen, public.name)
+        names = names or public.classes or vocabulary.found_in(seen, public.name, schema.reading)
         if not names:
             raise InputError(f"{public.name} has no label at all. List them in data.classes.")
     else:
@@ -72,6 +87,11 @@ def encode(schema: Schema, part: Part) -> ndarray:
         labels, places = distinct(_one_each(part, values))
         y = look_up(labels, schema.labels)[places]
         part.reject(y == MISSING, lambda _: "the label is missing. Fill it in.", "y")
+        if not part.private:
+            marked = np.array([vocabulary.may_be_missing(label) for label in labels], bool)[places]
+            cure = "stands for a missing one. Remove the row, or list the label in data.classes."
+            wrong = marked & (y == UNKNOWN)
+            part.reject(wrong, lambda row: f"the label {labels[places[row]]!r} {cure}", "y")
         outside(part, y == UNKNOWN, lambda row: f"the label {labels[places[row]][:40]!r}")
         return np.maximum(y, 0)
     if form == "tokens":
@@ -119,16 +139,36 @@ def _labels(part: Part) -> ndarray:
     return part.labels
 
 
-def _classes(public: Part, values: ndarray) -> list[str]:
+def _classes(public: Part, values: ndarray, reading: int) -> list[str]:
     if values.ndim == 2 and values.shape[1] > 1:
         return public.columns or vocabulary.numbered(values.shape[1])
-    names = vocabulary.found_in(distinct(_one_each(public, values))[0], public.name)
+    found = distinct(_one_each(public, values))[0]
+    names = vocabulary.found_in(found, public.name, reading)
+    if reading > 1:
+        _suspect_quantity(public, vocabulary.present(found), names)
     if len(names) < 2 and names != ["0"]:
         raise InputError(
             f"The classes come from {public.name}, whose only labels are {names}. Use a test set "
             "with every class, or list them in data.classes."
         )
     return names
+
+
+def _suspect_quantity(public: Part, found: list[str], names: list[str]) -> None:
+    """Numbers that seldom repeat are a price or an age, unless the classes are very many."""
+    if not found or not all(map(_QUANTITY.fullmatch, found)):
+        return
+    fraction = next(filter(_FRACTION.fullmatch, found), None)
+    if fraction and len(found) > min(_FEW_CLASSES, len(public) / 2):
+        raise InputError(
+            f"{public.name} has the label {fraction}, which is no whole number. {_REGRESSION}"
+        )
+    if len(found) > max(_FEW_CLASSES, len(public) / 2):
+        said = f"{public.name} has {len(found):,} different numbers as its {len(public):,} labels."
+        if len(names) > len(found) or names == vocabulary.numbered(len(names)):
+            _log.warning("%s Each is taken as a class. %s", said, _REGRESSION)
+        else:
+            raise QuantityError(f"{said} {_REGRESSION}", names)
 
 
 def _unknown_in(public: Part, values: ndarray, names: list[str] | None) -> bool:

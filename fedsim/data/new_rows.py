@@ -7,7 +7,7 @@ from typing import Any
 
 from fedsim.data import memory
 from fedsim.data.cells import from_columns
-from fedsim.data.decoding import UNDECODED, decode, read_bytes, undecoded
+from fedsim.data.decoding import UNDECODED, Dialect, decode, read_bytes, undecoded
 from fedsim.data.npy import NPY_MAGIC, ZIP_MAGIC, read_npy
 from fedsim.data.npz import read_inputs
 from fedsim.data.parts import Part
@@ -23,13 +23,14 @@ _NAME = "The input"
 
 def new_part(schema: Schema, inputs: Any, columns: list[str]) -> Part:
     """A table with the `columns` and the schema's text. Bare sentences do where that is all."""
-    text, options = schema.details["text"], CsvOptions(**schema.details["csv"])
+    text = schema.details["text"]
+    options = Dialect(CsvOptions(**schema.details["csv"]), reading=schema.reading)
     wanted, only_text = columns + [text] * (text is not None), not columns
     if isinstance(inputs, str) and only_text and not _is_path(inputs):
         inputs = [inputs]
     if isinstance(inputs, str | os.PathLike):
         path = absolute(inputs)
-        if (start := first_bytes(path)).startswith((NPY_MAGIC, ZIP_MAGIC)):
+        if (start := first_bytes(path)).startswith((NPY_MAGIC, ZIP_MAGIC)) and not is_table(path):
             inputs = read_npy(path) if start.startswith(NPY_MAGIC) else read_inputs(path)
         elif is_table(path) or start.startswith(b"PAR1") or not only_text:
             return file_part(path, options, wanted)
@@ -47,9 +48,11 @@ def new_part(schema: Schema, inputs: Any, columns: list[str]) -> Part:
     return Part(_NAME, table, where=table.place)
 
 
-def read_plain(path: Path, options: CsvOptions, tolerant: bool = False) -> str:
-    text = decode(read_bytes(path), path, options.encoding, KEYS, tolerant)
-    if (place := text.find(UNDECODED)) >= 0 and not tolerant:
+def read_plain(path: Path, dialect: Dialect) -> str:
+    if (content := read_bytes(path)).startswith(ZIP_MAGIC):
+        raise InputError(f"{path} is a zip archive, and no text. Unpack it.")
+    text = decode(content, path, dialect)
+    if (place := text.find(UNDECODED)) >= 0 and not dialect.tolerant:
         line = text.count("\n", 0, place) + 1
         raise InputError(f"{path}, line {line}: it {undecoded(KEYS)}")
     return text.replace(UNDECODED, "?")
@@ -57,5 +60,5 @@ def read_plain(path: Path, options: CsvOptions, tolerant: bool = False) -> str:
 
 def _is_path(text: str) -> bool:
     """A mistyped file name must not be labelled as a sentence."""
-    named = re.search(r"\.(?:csv|tsv|txt|jsonl?|parquet|gz|np[yz])\Z", text, re.IGNORECASE)
+    named = re.search(r"\.(?:csv|tsv|txt|jsonl?|parquet|xlsx|gz|np[yz])\Z", text, re.IGNORECASE)
     return bool(named) or os.path.isfile(text)  # noqa: PTH113  (Path's raises on a long name)

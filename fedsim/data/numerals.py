@@ -9,10 +9,11 @@ import pyarrow.compute as pc
 from numpy import ndarray
 
 from fedsim.data.decoding import UNDECODED, undecoded
+from fedsim.data.vocabulary import NO_VALUE
 from fedsim.errors import unknown
 
 OTHER = {".": ",", ",": "."}
-MISSING = r"[+-]?nan|na|n/a|<na>|nat|null|none|[-–—?.]*|#.+[!?]|#n/\w|##+|\\n"
+MISSING = NO_VALUE
 
 _DECIMALS = {"point": ".", "dot": ".", "comma": ",", ".": ".", ",": ","}
 _MARK_NAMES = {".": "point", ",": "comma"}
@@ -85,11 +86,15 @@ def twofold(values: dict[str, ndarray]) -> ndarray:
     return np.abs(values["."] - values[","]) > 0
 
 
+def larger(values: dict[str, ndarray], mark: str) -> ndarray:
+    """The twofold cells that are thousands with this decimal mark."""
+    return np.abs(values[mark]) > np.abs(values[OTHER[mark]])
+
+
 def doubtful(values: dict[str, ndarray], delimiter: str) -> ndarray:
     """The twofold cells that need the decimal mark to be known."""
     # Programs that write 1.234 for a thousand separate cells by semicolons or tabs.
-    commas = np.abs(values["."]) > np.abs(values[","])
-    return twofold(values) if delimiter in (";", "\t") else commas
+    return twofold(values) if delimiter in (";", "\t") else larger(values, ".")
 
 
 def quote(cell: str) -> str:

@@ -29,3 +29,4 @@ class Schema:
     mean: list[float] = field(default_factory=list)
     deviation: list[float] = field(default_factory=list)
     details: dict[str, Any] = field(default_factory=dict)  # the kind's own, such as its columns
+    reading: int = 1  # `Source.reading`, by which new inputs are read too

@@ -29,6 +29,7 @@ class Source:
     user: str | None = None
     text: str | None = None
     columns: Any = None  # a list of columns
+    dates: str | None = None  # dmy, mdy or ymd; by default, what the test set shows
     buckets: int | None = None  # the features that hashed words become
     tokenizer: str | None = None
     tokens: int | None = None  # for arrays of token ids: the size of the vocabulary
@@ -38,3 +39,9 @@ class Source:
     csv: CsvOptions = field(default_factory=CsvOptions)
     # The rules by which data is read and split. A stored run keeps its own, and 1 if it names none.
     reading: int = READING
+
+
+def split_seed(kind: str, reading: int) -> int:
+    """Of the fixed splits. Seed 0 would undo the shuffle that many users' own files have had."""
+    own = kind in ("npz", "images", "table", "text")
+    return int.from_bytes(b"held") if own and reading > 1 else 0

@@ -1,4 +1,4 @@
-"""The one reader of tables: CSV, TSV, Parquet and JSON Lines, gzipped or not."""
+"""The one reader of tables: CSV, TSV, .xlsx, Parquet and JSON Lines, gzipped or not."""
 
 import json
 import re
@@ -13,14 +13,23 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from fedsim.data.cells import Table, as_strings, cell_of, from_columns, name_key, no_column
-from fedsim.data.decoding import UNDECODED, decode, read_bytes, undecoded
+from fedsim.data.cells import (
+    Table,
+    as_strings,
+    cell_of,
+    from_columns,
+    name_key,
+    no_column,
+    require_room,
+)
+from fedsim.data.decoding import UNDECODED, Dialect, decode, read_bytes, undecoded
 from fedsim.data.delimited import Grid, Row, Text, split_lines
-from fedsim.data.source import CsvOptions
+from fedsim.data.npy import ZIP_MAGIC
+from fedsim.data.workbook import sheet_lines
 from fedsim.errors import InputError, unknown
 from fedsim.limits import require_memory
 
-ENDINGS = (".csv", ".tsv", ".tab", ".parquet", ".pq", ".jsonl", ".ndjson", ".json")
+ENDINGS = (".csv", ".tsv", ".tab", ".xlsx", ".parquet", ".pq", ".jsonl", ".ndjson", ".json")
 KEYS = "data.csv"
 
 _TOP = 50  # lines in which the header is looked for
@@ -32,9 +41,8 @@ def is_table(path: Path) -> bool:
 
 def read_table(
     path: Path,
-    options: CsvOptions,
+    dialect: Dialect,
     wanted: Sequence[str],
-    tolerant: bool = False,
     least: int = 1,
     like: Table | None = None,
 ) -> Table:
@@ -42,47 +50,55 @@ def read_table(
 
     A file without one takes its delimiter and width from `like`, or else from its first row.
     """
-    found = open_table(path, options, KEYS, tolerant)
-    if isinstance(found, Table):
-        return found
-    lines, stated = split_lines(found, path, options.delimiter, KEYS)
+    text, options = open_table(path, dialect), dialect.options
+    if isinstance(text, Table):
+        return text
     if like is None:
-        text, top = _header(Text(path, lines, stated, KEYS), wanted, least, options.header)
+        text, top = _header(text, wanted, least, options.header)
     else:
-        text, top = Text(path, lines, like.delimiter or ",", KEYS), Row(1, 0, [], len(like.names))
+        text = text if text.decimal else replace(text, delimiter=like.delimiter or ",")
+        top = Row(1, 0, [], len(like.names))
+    if options.header is None and dialect.reading > 1 and least > 1:
+        _refuse_row_of_data(text, top, wanted)
     names = list(map(str, range(top.size))) if options.header is False else top.cells
     grid = text.grid(top.line - 1 if options.header is False else top.end, len(names))
     faults = {row: text.misfit(odd, len(names), top.line) for row, odd in grid.ragged.items()}
-    if UNDECODED in found:
-        if UNDECODED in "".join(names):
-            raise text.refusal(top.line, f"it {undecoded(KEYS)}")
-        broken = pc.match_substring(grid.cells, UNDECODED).to_numpy(zero_copy_only=False)
-        rows = np.flatnonzero(broken.reshape(len(names), -1).any(axis=0)).tolist()
-        faults |= dict.fromkeys(rows, f"it {undecoded(KEYS)}")
+    if UNDECODED in "".join(names):
+        raise text.refusal(top.line, f"it {undecoded(KEYS)}")
+    broken = pc.match_substring(grid.cells, UNDECODED).to_numpy(zero_copy_only=False)
+    rows = np.flatnonzero(broken.reshape(len(names), -1).any(axis=0)).tolist()
+    faults |= dict.fromkeys(rows, f"it {undecoded(KEYS)}")
     return _without_headers(from_grid(text, grid, names), faults)
 
 
-def open_table(path: Path, options: CsvOptions, keys: str, tolerant: bool) -> Table | str:
-    """A table of Parquet or JSON, or else the file's text."""
+def open_table(path: Path, dialect: Dialect) -> Table | Text:
+    """A table of Parquet or JSON, or else the file's lines."""
+    options, keys = dialect.options, dialect.keys
     if options.header not in (None, True, False):
         raise unknown(f"{keys}.header", options.header, ("true", "false"))
     content = read_bytes(path)
     if content.startswith(b"PAR1"):
         return _parquet(content, path)
-    text = decode(content, path, options.encoding, keys, tolerant)
+    if content.startswith(ZIP_MAGIC):
+        return Text(path, sheet_lines(content, path), ",", keys, decimal=".")
+    text = decode(content, path, dialect)
     if fence := re.match(r"```\w*\n", text):  # as copied from a chat
         text = "\n" + text[fence.end() :].rstrip().removesuffix("```")
     name = path.name.lower().removesuffix(".gz")
     named = name.endswith((".jsonl", ".ndjson", ".json"))
-    if re.match(r"\s*\[\s*\{", text):
+    array = re.match(r"\s*\[\s*\{", text)
+    if not (array or named or re.match(r'\s*\{\s*"', text)):
+        return split_lines(text, path, options.delimiter, keys)
+    require_room(max(map(text.count, "{[\n")), text.count("{") + text.count(","), path)
+    if array:
         try:
-            return _from_records(path, enumerate(_json(text), 1), keys)
+            return _from_records(path, enumerate(_json(text), 1), dialect)
+        except InputError:
+            raise
         except (ValueError, RecursionError) as error:
             if not name.endswith((".jsonl", ".ndjson")):
                 raise InputError(f"{path} is no valid JSON ({error}). Save it again.") from error
-    if named or re.match(r'\s*\{\s*"', text):
-        return _from_records(path, _json_lines(text), keys)
-    return text
+    return _from_records(path, _json_lines(text), dialect)
 
 
 def from_grid(text: Text, grid: Grid, names: list[str]) -> Table:
@@ -93,6 +109,7 @@ def from_grid(text: Text, grid: Grid, names: list[str]) -> Table:
         lambda place: cells.slice(place * count, count),
         grid.lines,
         delimiter=text.delimiter,
+        decimal=text.decimal,
     )
 
 
@@ -126,6 +143,18 @@ def _header(text: Text, wanted: Sequence[str], least: int, header: bool | None) 
     raise text.refusal(best.line, f"it has too few columns. Check {KEYS}.delimiter=.")
 
 
+def _refuse_row_of_data(text: Text, row: Row, wanted: Sequence[str]) -> None:
+    """A column's number, asked for in a file without a header, may be found among its values."""
+    numbers = [int(cell) for cell in row.cells if cell.isdecimal() and len(cell) < 10]
+    numbered = len(numbers) > 2 and (np.diff(numbers) == 1).all()  # as pandas heads an array
+    if wanted and not numbered and set(wanted) <= set(map(str, range(len(row.cells) + 1))):
+        raise text.refusal(
+            row.line,
+            f"it has a cell {wanted[0]!r}, but looks like data. Set {KEYS}.header=false to number "
+            f"the columns from 0, or {KEYS}.header=true if the row names them.",
+        )
+
+
 def _without_headers(table: Table, faults: dict[int, str]) -> Table:
     """Files that were joined end to end repeat their header."""
     repeats = np.full(len(table), len(table.names) > 1 and table.names[0] != "0")
@@ -142,14 +171,32 @@ def _without_headers(table: Table, faults: dict[int, str]) -> Table:
 def _parquet(content: bytes, path: Path) -> Table:
     from pyarrow import parquet
 
+    what, cure = f"Reading {path}", "Use a part of the data."
     try:
-        file = parquet.ParquetFile(pa.BufferReader(content))
-        size = 32 * file.metadata.num_rows * file.metadata.num_columns
-        require_memory(size, f"Reading {path}", "Use a part of the data.")
-        table = file.read(use_threads=False)
+        about = parquet.read_metadata(pa.BufferReader(content))
+        groups = map(about.row_group, range(about.num_row_groups))
+        chunks = [group.column(place) for group in groups for place in range(group.num_columns)]
+        require_room(about.num_rows, sum(chunk.num_values for chunk in chunks), path)
+        require_memory(4 * sum(chunk.total_uncompressed_size for chunk in chunks), what, cure)
+        # A repeated string is stored once, so its size shows only in the dictionary.
+        texts = [x.path_in_schema for x in chunks if x.physical_type == "BYTE_ARRAY"]
+        file = parquet.ParquetFile(pa.BufferReader(content), read_dictionary=set(texts))
+        # By row group, since Arrow cannot join the dictionaries of lists.
+        tables = (file.read_row_group(at, use_threads=False) for at in range(about.num_row_groups))
+        arrays = (array for x in tables for column in x.columns for array in column.chunks)
+        require_memory(4 * sum(map(_text_bytes, arrays)) if texts else 0, what, cure)
+        table = parquet.ParquetFile(pa.BufferReader(content)).read(use_threads=False)
     except (pa.ArrowException, OSError) as error:
         raise InputError(f"{path} is truncated or damaged ({error}). Save it again.") from error
     return from_columns(dict(zip(table.column_names, table.columns, strict=True)), str(path))
+
+
+def _text_bytes(array: pa.Array) -> int:
+    if pa.types.is_dictionary(array.type):
+        return pc.sum(pc.binary_length(array.dictionary).take(array.indices)).as_py() or 0
+    if pa.types.is_struct(array.type):
+        return sum(map(_text_bytes, array.flatten()))
+    return _text_bytes(array.values) if pa.types.is_nested(array.type) else 0
 
 
 _json = json.JSONDecoder(parse_float=str, parse_int=str, parse_constant=str, strict=False).decode
@@ -164,16 +211,18 @@ def _json_lines(text: str) -> Iterator[tuple[int, Any]]:
                 yield number, None
 
 
-def _from_records(path: Path, numbered: Iterator[tuple[int, Any]], keys: str) -> Table:
+def _from_records(path: Path, numbered: Iterator[tuple[int, Any]], dialect: Dialect) -> Table:
     lines, faults = [], {}
     records: list[dict[str, Any]] = []
     for line, record in numbered:
         if not isinstance(record, dict):
             faults[len(records)], record = "it is no JSON object. Write one on each line.", {}
         elif any(isinstance(value, str) and UNDECODED in value for value in record.values()):
-            faults[len(records)] = f"it {undecoded(keys)}"
+            faults[len(records)] = f"it {undecoded(dialect.keys)}"
         records.append(record)
         lines.append(line)
     names = list(dict.fromkeys(name for record in records for name in record))
+    if not dialect.tolerant:  # a node looks at the test file's columns alone
+        require_room(len(records), len(records) * len(names), path)
     fetch = cache(lambda place: as_strings([cell_of(record, names[place]) for record in records]))
     return Table(str(path), names, fetch, np.array(lines), faults=faults, records=records)

@@ -8,20 +8,21 @@ from typing import Any
 import numpy as np
 from numpy import ndarray
 
-from fedsim.checks import whole
-from fedsim.data import columns, numerals
+from fedsim.checks import one_of, whole
+from fedsim.data import columns, dates, numerals
 from fedsim.data.assembly import assemble
-from fedsim.data.cells import SUMMARY, Table, name_key
+from fedsim.data.cells import Table, name_key
 from fedsim.data.columns import Column
 from fedsim.data.dataset import Dataset
 from fedsim.data.new_rows import new_part
 from fedsim.data.parts import Inputs, Part, Request
 from fedsim.data.rows import Lazy
 from fedsim.data.schema import Schema
-from fedsim.data.table_parts import names_in, table_part
+from fedsim.data.table_parts import names_in, refuse_totals, refuse_units, table_part
 from fedsim.data.tables import KEYS
 from fedsim.data.users import label_content
 from fedsim.errors import InputError
+from fedsim.limits import require_memory
 
 BUCKETS = 2**14
 
@@ -49,13 +50,18 @@ def read(request: Request) -> Dataset:
     chosen, users = names_in("columns", source.columns), names_in("user", source.user)
     if clash := next((name for name in chosen + texts if name in labels + users), None):
         raise InputError(f"Column {clash!r} is the label or the user, so it is no input. Drop it.")
-    stated = numerals.decimal_mark(source.csv.decimal, KEYS)
+    numerals.decimal_mark(source.csv.decimal, KEYS)
+    if source.dates is not None:
+        one_of("data.dates", source.dates, dates.ORDERS)
     wanted, least = labels + texts + chosen, 2 if labels else 1
     test, train = (table_part(request, side, wanted, least) for side in ("test", "train"))
     apart = any(part is not None and part.labels is not None for part in (test, train))
     for part in (test, train):
         if part is not None:
-            _refuse_totals(part)
+            refuse_totals(part)
+            if source.reading > 1:
+                read = chosen + labels if source.columns is not None else part.x.names
+                refuse_units(part, [name for name in read if name not in users + texts])
             _add_labels(part, labels, request.targets)
     if train is not None:
         train.contents = _contents
@@ -64,10 +70,10 @@ def read(request: Request) -> Dataset:
         details = _layout(public, request, labels + users, texts, chosen)
         details["csv"] = asdict(source.csv)
         size = sum(map(columns.width, details["columns"])) + details["buckets"]
-        schema = Schema("table", [size], 0, details=details)
+        schema = Schema("table", [size], 0, details=details, reading=source.reading)
         for part in {id(x): x for x in (public, test, train) if x is not None}.values():
             if request.targets in ("numbers", "raw") and part.columns and not apart:
-                _read_label_numbers(part, details, stated, request.targets)
+                _read_label_numbers(part, schema, request.targets)
         return schema
 
     return assemble(request, train, test, describe, convert)
@@ -75,7 +81,11 @@ def read(request: Request) -> Dataset:
 
 def prepare(schema: Schema, inputs: Any) -> Inputs:
     names = [about["name"] for about in schema.details["columns"]]
-    return convert(schema, new_part(schema, inputs, names))
+    part = new_part(schema, inputs, names)
+    if names:  # a lone sentence may well be "Average."
+        refuse_totals(part)
+        refuse_units(part, [x["name"] for x in schema.details["columns"] if x["sort"] == "number"])
+    return convert(schema, part)
 
 
 def convert(schema: Schema, part: Part) -> Inputs:
@@ -85,8 +95,11 @@ def convert(schema: Schema, part: Part) -> Inputs:
     abouts = details["columns"]
     found = [Column(part, about["name"]) for about in abouts]
     numeric = [x for x, about in zip(found, abouts, strict=True) if about["sort"] == "number"]
-    mark = _mark(part, numeric, details, numerals.decimal_mark(details["csv"]["decimal"], KEYS))
+    mark = _mark(part, numeric, schema)
     slots = sum(1 + bool(about.get("edges")) for about in abouts)
+    size = sum(map(columns.width, abouts))
+    dense = size * (size <= _DENSE_WIDTH)
+    require_memory(count * (8 * slots + 4 * dense), f"Reading {part.name}", "Use fewer rows.")
     places = np.empty((count, slots), np.int32)
     values, slot, start = np.empty(places.shape, np.float32), 0, 0
     for about, column in zip(abouts, found, strict=True):
@@ -107,11 +120,27 @@ def convert(schema: Schema, part: Part) -> Inputs:
     return Inputs(rows if x.shape[1] > _DENSE_WIDTH else np.asarray(rows), text)
 
 
-def _mark(part: Part, numeric: list[Column], details: dict[str, Any], stated: str | None) -> Any:
-    """The part's decimal mark. On a node no row has a say, as it would speak for other users."""
-    if part.x.delimiter and part.tolerant:
-        return stated or (details["decimal"] if part.x.delimiter == details["delimiter"] else None)
-    return columns.decimal_mark(part, numeric) or stated
+def _mark(part: Part, numeric: list[Column], schema: Schema) -> str | None:
+    """The option's decimal mark, or else the test file's. No user's row changes another's value."""
+    details, table = schema.details, part.x
+    stated = numerals.decimal_mark(details["csv"]["decimal"], KEYS)
+    public = details["decimal"] if table.delimiter == details["delimiter"] else None
+    if part.tolerant:
+        return table.decimal or stated or public
+    if schema.reading == 1 or table.decimal or not part.private:
+        shown = _shown_mark(part, numeric, stated, schema.reading)
+        return shown or (public if schema.reading > 1 else None)
+    # Other rows may confirm that 1,500 is a fraction, but never make it a thousand times as much.
+    if stated or public or not (mark := columns.decimal_mark(part, numeric)):
+        return stated or public
+    return None if any(numerals.larger(x.values, mark).any() for x in numeric) else mark
+
+
+def _shown_mark(part: Part, numeric: list[Column], stated: str | None, reading: int) -> str | None:
+    """The decimal mark of a part that is no user's, so that its own cells may settle it."""
+    if reading == 1 or part.x.decimal:
+        return columns.decimal_mark(part, numeric) or stated
+    return stated or columns.decimal_mark(part, numeric)
 
 
 def _layout(
@@ -121,7 +150,7 @@ def _layout(
     used = {table.find(name) for name in taken + texts}
     others = [name for place, name in enumerate(table.names) if place not in used]
     names = [name for name in chosen if name not in texts] if source.columns is not None else others
-    sorts = {name: columns.sort_of(public, name, bool(chosen)) for name in names}
+    sorts = {name: columns.sort_of(public, name, bool(chosen), source.reading) for name in names}
     features = {name: (sort, x) for name, (sort, x) in sorts.items() if x is not None}
     prose = [name for name, (sort, _) in sorts.items() if sort == "free text"]
     if not texts and (
@@ -135,10 +164,13 @@ def _layout(
             "or categories in data.columns=[...], or one of words in data.text."
         )
     numeric = [x for sort, x in features.values() if sort == "number"]
-    mark = columns.decimal_mark(public, numeric) or numerals.decimal_mark(source.csv.decimal, KEYS)
+    mark = _shown_mark(
+        public, numeric, numerals.decimal_mark(source.csv.decimal, KEYS), source.reading
+    )
     # By name, so that the order of a file's columns changes nothing.
     abouts = [
-        columns.describe(public, *features[name], mark) for name in sorted(features, key=name_key)
+        columns.describe(public, *features[name], mark, source.dates)
+        for name in sorted(features, key=name_key)
     ]
     if source.buckets is not None and (request.for_encoder or not texts):
         raise InputError("data.buckets is for hashed words: data.text, with no encoder. Drop it.")
@@ -147,7 +179,7 @@ def _layout(
         "columns": abouts,
         "text": texts[0] if texts else None,
         "buckets": buckets if texts and not request.for_encoder else 0,
-        "delimiter": table.delimiter,
+        "delimiter": "" if table.decimal else table.delimiter,
         "decimal": mark,
     }
     _report(public, details, left)
@@ -159,7 +191,11 @@ def _report(public: Part, details: dict[str, Any], left: dict[str, str]) -> None
     cures = {"free text": "free text; data.text would read it"}
     sorts = {
         "numbers, standardised": [x["name"] for x in abouts if x["sort"] == "number"],
-        "dates, as standardised numbers": [x["name"] for x in abouts if x["sort"] == "date"],
+        "dates, as standardised numbers": [
+            x["name"] + (f" ({x['order']})" if "order" in x else "")
+            for x in abouts
+            if x["sort"] == "date"
+        ],
         "categories, one-hot": [
             f"{x['name']} ({len(x['values'])})" for x in abouts if "values" in x
         ],
@@ -203,11 +239,9 @@ def _listed(cell: str) -> Any:
         return cell
 
 
-def _read_label_numbers(
-    part: Part, details: dict[str, Any], stated: str | None, targets: str
-) -> None:
+def _read_label_numbers(part: Part, schema: Schema, targets: str) -> None:
     """Read numeric labels as any other numbers, with their decimal marks."""
-    found = [Column(part, name) for name in part.columns or ()]
+    details, found = schema.details, [Column(part, name) for name in part.columns or ()]
     if "numeric_labels" not in details:  # the public part comes first, and decides
         lists = any(numerals.matching(x.cells, r"\[.*").any() for x in found)
         plain = targets == "raw" and not any(numerals.settling(x.values, ",").any() for x in found)
@@ -215,15 +249,8 @@ def _read_label_numbers(
         details["decimal"] = details["decimal"] or columns.decimal_mark(part, found)
     if details["numeric_labels"]:
         inputs = [Column(part, x["name"]) for x in details["columns"] if x["sort"] == "number"]
-        mark = _mark(part, found + inputs, details, stated)
+        mark = _mark(part, found + inputs, schema)
         part.labels = np.stack([column.numbers(part, mark) for column in found], axis=1)
-
-
-def _refuse_totals(part: Part) -> None:
-    if part.x.delimiter and len(part) and not part.tolerant:
-        found = numerals.matching(first := part.x.fetch(0), SUMMARY)
-        if found[-1] and found.sum() == 1:
-            part.reject(found, lambda row: f"{first[row].as_py()!r} is no example. Remove the row.")
 
 
 def _contents(part: Part) -> Any:

@@ -15,7 +15,7 @@ from fedsim.data.new_rows import new_part, read_plain
 from fedsim.data.parts import Inputs, Part, Request
 from fedsim.data.schema import IGNORED, Schema
 from fedsim.data.sources import absolute
-from fedsim.data.table_parts import table_part
+from fedsim.data.table_parts import dialect_of, table_part
 from fedsim.data.tables import is_table
 from fedsim.data.users import digests, row_contents
 from fedsim.errors import InputError
@@ -62,7 +62,7 @@ def _sequences(request: Request, side: str, schema: Schema) -> tuple[Part | None
     plain &= not (source.text or source.user) or (not private and ".txt" in str(file).lower())
     if plain:
         path = absolute(file or "")
-        content = read_plain(path, source.csv, request.node and private)
+        content = read_plain(path, dialect_of(request, private))
         rows: Part | None = Part(str(path), from_columns({"text": [content]}, str(path)))
     else:
         rows = table_part(request, side, [schema.details["text"]])

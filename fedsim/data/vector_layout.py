@@ -3,11 +3,11 @@
 import logging
 import re
 from collections.abc import Iterator
+from dataclasses import replace
 from itertools import chain, islice, pairwise
-from pathlib import Path
 
 from fedsim.data.decoding import UNDECODED
-from fedsim.data.delimited import Row, Text, split_lines
+from fedsim.data.delimited import Row, Text
 from fedsim.data.numerals import MISSING, decimal_mark, is_number, quote
 from fedsim.data.source import CsvOptions
 from fedsim.errors import InputError
@@ -26,15 +26,14 @@ _ALMOST = re.compile(r"\W{0,3}\d[\d\W_eE]*[^\W\d]{0,3}[\d\W]*|.*(?<![\w.])\d+[.,
 _SAMPLE_LINES = 20
 
 
-def lay_out(content: str, path: Path, options: CsvOptions) -> tuple[Text, int, Row | None, Row]:
+def lay_out(text: Text, options: CsvOptions) -> tuple[Text, int, Row | None, Row]:
     """The text, its empty columns on the left, its header if any, and its first row of data.
 
     No row that has numbers is dropped on a guess.
     """
     mark = decimal_mark(options.decimal, "csv")
-    lines, stated = split_lines(content, path, options.delimiter, "csv")
-    lines = ["" if _COMMENT.match(line) else line for line in lines]
-    text = Text(path, lines, stated or _detect_delimiter(lines, mark), "csv")
+    stated, lines = text.delimiter, ["" if _COMMENT.match(line) else line for line in text.lines]
+    text = replace(text, lines=lines, delimiter=stated or _detect_delimiter(lines, mark))
     margin = _margin(text)
     above, first = _split_top(text, margin, options.header)
     names = _header(text, above, first)

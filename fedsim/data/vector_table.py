@@ -10,6 +10,7 @@ from numpy.typing import NDArray
 
 from fedsim.data import numerals
 from fedsim.data.cells import SUMMARY, Table, has_fractions, names_an_id
+from fedsim.data.decoding import Dialect
 from fedsim.data.source import CsvOptions
 from fedsim.data.tables import from_grid, open_table
 from fedsim.data.vector_layout import is_words, lay_out
@@ -20,7 +21,8 @@ _SAMPLE_ROWS = 100
 
 
 def read_numbers(path: Path, options: CsvOptions) -> NDArray[np.float64]:
-    found = open_table(path, options, "csv", tolerant=False)
+    found = open_table(path, Dialect(options, "csv", private=True))
+    stated: str | None
     if isinstance(found, Table):
         table, margin, named, stated = found, 0, True, "."
         for row, reason in table.faults.items():
@@ -29,8 +31,11 @@ def read_numbers(path: Path, options: CsvOptions) -> NDArray[np.float64]:
             raise InputError(f"{path} has no row of numbers. Save one vector per row.")
         cells = pa.concat_arrays([table.fetch(place) for place in range(len(table.names))])
     else:
-        text, margin, header, first = lay_out(found, path, options)
-        named, stated = header is not None, numerals.decimal_mark(options.decimal, "csv") or ""
+        text, margin, header, first = lay_out(found, options)
+        named, stated = (
+            header is not None,
+            text.decimal or numerals.decimal_mark(options.decimal, "csv"),
+        )
         names = [""] * margin + (header.cells if header else [""] * len(first.cells))
         cells, _, ragged = grid = text.grid(first.line - 1, len(names))
         for odd in ragged.values():
@@ -78,7 +83,7 @@ def _numeric_columns(table: Table, values: dict[str, ndarray], margin: int, name
 
 
 def _decimal_mark(
-    values: dict[str, ndarray], stated: str, delimiter: str, cells: pa.Array
+    values: dict[str, ndarray], stated: str | None, delimiter: str, cells: pa.Array
 ) -> tuple[str, ndarray]:
     """The mark of the first cell that has only one reading, and the cells that stay in doubt."""
     if stated:
@@ -88,10 +93,12 @@ def _decimal_mark(
     if not firsts:
         return ".", numerals.doubtful(values, delimiter)
     mark = min(firsts, key=firsts.__getitem__)
-    # 1,234 is above a thousand only if a cell such as 1,234.5 shows that digits are grouped.
-    larger = np.abs(values[mark]) > np.abs(values[numerals.OTHER[mark]])
-    grouped = larger.any() and numerals.matching(cells, r"\W?\d.*(?:\.\d+,|,\d+\.)\d*").any()
-    return mark, larger & (not grouped)
+    # 1,234 is above a thousand only if its own row shows, as 1,234.5 does, that digits are grouped.
+    larger = numerals.larger(values, mark)
+    if larger.any():
+        grouped = numerals.matching(cells, r"\W?\d.*(?:\.\d+,|,\d+\.)\d*").reshape(-1, len(larger))
+        larger &= ~grouped.any(axis=0)[:, None]
+    return mark, larger
 
 
 def _refuse_counting(table: Table, vectors: ndarray, named: bool, labelled: bool) -> None:

@@ -16,7 +16,12 @@ from fedsim.errors import InputError
 MAX_CLASSES = 2**20
 MISSING, UNKNOWN = -2, -1  # in place of a class
 
+NO_VALUE = r"[+-]?nan|na|n/a|<na>|nat|null|none|[-–—?.]*|#.+[!?]|#n/\w|##+|\\n"  # in a cell
+
 _log = logging.getLogger(__name__)
+_NEVER_A_CLASS = re.compile(r"\?|nan|NaN|<NA>|#N/A|#[A-Z/0]+[!?]|\\N")
+_ANSWERS = ("yes", "no", "true", "false")
+_SPARSE = 10  # numbers for each that is a label
 _TYPOGRAPHY = str.maketrans("‘’“”„–—−", '\'\'"""---')
 _NUMBER = re.compile(r"[+-]?(?:\d{1,18}(?:\.\d*|,0{1,2})?|\.\d+)(?:e[+-]?\d{1,2})?", re.ASCII)
 
@@ -73,10 +78,39 @@ def numbered(count: int) -> list[str]:
     return list(map(str, range(count)))
 
 
-def found_in(labels: Iterable[str], what: str) -> list[str]:
-    """The classes of the public set's labels. Whole numbers from 0 keep their numbers."""
+def may_be_missing(label: str) -> bool:
+    return bool(re.fullmatch(NO_VALUE, label, re.IGNORECASE))
+
+
+def present(labels: Iterable[str]) -> list[str]:
+    """Without the marks for a missing label. Among words, None, NA or - may name a class."""
+    labels = list(filter(None, labels))
+    sure = {folded(label) for label in labels if not may_be_missing(label)}
+    coded = len(sure) > 1 and all(key in _ANSWERS or _NUMBER.fullmatch(key) for key in sure)
+    counts = coded and sure.isdisjoint({"0", *_ANSWERS})  # as in None, 1, 2
+    return [
+        label
+        for label in labels
+        if not (may_be_missing(label) if coded else _NEVER_A_CLASS.fullmatch(label))
+        or (counts and label.lower() == "none")
+    ]
+
+
+def numbering(labels: Sequence[str]) -> int | None:
+    """How many classes these labels make if each whole number from 0 is one, if they can."""
+    if not labels or not all(label.isascii() and label.isdigit() for label in labels):
+        return None
+    top = max(map(float, labels))
+    return int(top) + 1 if top < MAX_CLASSES else None
+
+
+def found_in(labels: Iterable[str], what: str, reading: int) -> list[str]:
+    """The classes of the public set's labels.
+
+    Whole numbers from 0 keep their numbers, unless they are as far apart as postcodes.
+    """
     spellings: dict[str, list[str]] = {}
-    for label in sorted(filter(None, labels)):
+    for label in sorted(present(labels) if reading > 1 else filter(None, labels)):
         spellings.setdefault(folded(label), []).append(label)
     if len(spellings) > MAX_CLASSES:
         raise InputError(f"{what} has over {MAX_CLASSES:,} different labels. Check data.label.")
@@ -87,8 +121,9 @@ def found_in(labels: Iterable[str], what: str) -> list[str]:
                 "task=regression, or list the classes in data.classes."
             )
         numbers = sorted(spellings, key=float)
-        top = float(numbers[-1])
-        return numbered(int(top) + 1) if float(numbers[0]) >= 0 and top < MAX_CLASSES else numbers
+        count = numbering(numbers)
+        sparse = reading > 1 and 1 < len(numbers) < (count or 0) / _SPARSE
+        return numbered(count) if count and not sparse else numbers
     if alike := next((names for names in spellings.values() if len(names) > 1), None):
         _log.warning(
             "%s: the labels %s count as one class. To keep them apart, list all in data.classes.",

@@ -138,13 +138,13 @@ def test_examples_keep_their_identity_when_others_come_and_go():
 
 def test_validation_stands_in_for_a_missing_test_set():
     y = np.arange(10.0)
-    dataset = hold_out(labelled(y, None, "numbers", validation=0.3), 0.3)
+    dataset = hold_out(labelled(y, None, "numbers", validation=0.3, reading=1), 0.3)
     assert (dataset.schema.offset, len(dataset.y_test), len(dataset.y_train)) == ([4], 3, 7)
 
 
 def test_holding_out_carries_ids_and_scores_no_unusable_example():
     y = [9, 9, *[0] * 8]
-    split = hold_out(labelled(y, [0, 1], user_ids=list("abcdefghij")), 0.3)
+    split = hold_out(labelled(y, [0, 1], user_ids=list("abcdefghij"), reading=1), 0.3)
     assert (split.user_ids.tolist(), split.x_test[:, 0].tolist()) == (list("bcdfghj"), [8, 16])
     assert split.unusable.tolist() == [True] + [False] * 6
     assert pickle.loads(pickle.dumps(split)).schema == split.schema

@@ -92,7 +92,7 @@ def test_a_file_as_people_save_it_reads_like_a_clean_one(table, content):
 @pytest.mark.parametrize(
     ("train", "keys", "message"),
     [
-        (TRAIN.encode("cp1252"), {}, r"train\.csv, row 2: .*data\.csv\.encoding=cp1252"),
+        (TRAIN.replace("ö", "、").encode("cp932"), {}, r"train\.csv, row 2: .*csv\.encoding="),
         (TRAIN + "old,Rome,no\n", {}, r"train\.csv, row 5: column 'age', 'old'"),
         (TRAIN + "inf,Rome,no\n", {}, "row 5.*finite"),
         (TRAIN + "\n1,Rome\n", {}, "row 6: it has 2 values, but row 1 has 3"),

@@ -116,7 +116,7 @@ def test_small_tables(read, content, expected):
         ("a,2,b\n" + CLEAN, "row 1: 'a'.*csv.header=true", {"header": True}, VECTORS),
         ("1st,2nd,3rd\n" + CLEAN, "csv.header=true", {"header": True}, VECTORS),
         ("1,.5\n2,.5\n3,.5\n", "first column", {"header": False}, [[1, 0.5], [2, 0.5], [3, 0.5]]),
-        (b"1\xa0234,5;2\n", "row 1.*csv.encoding=", {"encoding": "cp1252"}, [[1234.5, 2]]),
+        (b"1\xff234,5;2\n", "row 1", {"encoding": "cp850"}, [[1234.5, 2]]),
     ],
 )
 def test_a_file_with_two_readings_asks_for_the_option(read, content, message, options, expected):

@@ -86,7 +86,7 @@ def encode(schema: Schema, part: Part) -> ndarray:
     if form == "classes":
         labels, places = distinct(_one_each(part, values))
         y = look_up(labels, schema.labels)[places]
-        part.reject(y == MISSING, lambda _: "the label is missing. Fill it in.", "y")
+        part.reject(y == MISSING, lambda _: "the label is missing. Add it, or remove the row.", "y")
         if not part.private:
             marked = np.array([vocabulary.may_be_missing(label) for label in labels], bool)[places]
             cure = "stands for a missing one. Remove the row, or list the label in data.classes."

@@ -288,7 +288,9 @@ def test_row_arithmetic():
 
 
 def test_transform_compiles_to_vector_instructions():
-    fresh = type(hadamard.butterflies)(hadamard.butterflies.py_func, targetoptions={"nopython": True})
+    fresh = type(hadamard.butterflies)(
+        hadamard.butterflies.py_func, targetoptions={"nopython": True}
+    )
     fresh(hadamard.workspace(128), 0, 128, 16)
     assert "fadd <16 x float>" in fresh.inspect_llvm(fresh.signatures[0])
 

@@ -1,6 +1,7 @@
 """The data, the task and the model that the settings name."""
 
 import hashlib
+import math
 import re
 import threading
 from collections.abc import Callable, Mapping
@@ -14,8 +15,10 @@ import torch
 from torch import nn
 
 from fedsim import data
+from fedsim.data.labels import QuantityError
 from fedsim.data.npz import read_archive
 from fedsim.data.schema import Schema
+from fedsim.data.vocabulary import numbering
 from fedsim.errors import InputError
 from fedsim.experiments.building import build_target
 from fedsim.experiments.runs import fingerprints
@@ -61,22 +64,42 @@ def load_problem(
     targets = targets_of(config.task, given)
     node = config.model if given.model is None else {**config.model, **hf.node_for(given.model)}
     preparation = inputs.plan(node, config.encoder, config.data, targets, config.device)
-    dataset = data.read(
-        preparation.source,
-        targets,
-        train=given.train,
-        test=given.test,
-        user_ids=given.user_ids,
-        need_train=train or bool(config.data.validation),
-        for_encoder=preparation.for_encoder,
-    )
+    own = given.model is not None or bool(node.get("_target_"))
+
+    def numbered(classes: int) -> Problem:
+        """An own model with an output for each number keeps even labels that are far apart."""
+        stated = replace(config, data=replace(config.data, classes=classes))
+        return load_problem(stated, given, seed, train=train, folder=folder)
+
+    try:
+        dataset = data.read(
+            preparation.source,
+            targets,
+            train=given.train,
+            test=given.test,
+            user_ids=given.user_ids,
+            need_train=train or bool(config.data.validation),
+            for_encoder=preparation.for_encoder,
+        )
+    except QuantityError as error:
+        if own and config.data.classes is None and (classes := numbering(error.labels)):
+            with suppress(InputError):
+                return numbered(classes)
+        raise
     raw = dataset.schema
     digests = {"data set": _digest(dataset)} if folder and given.train is not None else {}
-    if folder and train and given.train is None and not (folder / RESULT).exists():
-        require_same_users(folder, _digest(dataset))
+    unfinished = folder and train and given.train is None and not (folder / RESULT).exists()
+    users = _digest(dataset) if unfinished else None
     dataset = preparation.fit(data.hold_out(preparation.apply(dataset), config.data.validation))
     task = build_task(config.task, dataset.schema, given)
     model = build_model(config.model, dataset, task, given, seed)
+    classes = numbering(raw.labels) if own and targets == "classes" and raw.reading > 1 else None
+    if classes and classes > raw.outputs and config.data.classes is None:
+        width = math.prod(check_model(model, dataset.x_test, dataset.y_test, task))
+        if not raw.outputs <= width < classes:
+            return numbered(classes)
+    if folder and users:
+        require_same_users(folder, users)
     if folder:
         named = [name for name in ("task", "loss") if _is_library_function(getattr(given, name))]
         require_same_objects(folder, digests | _digests(model, given), marks, ["model", *named])

@@ -98,7 +98,7 @@ def present(labels: Iterable[str]) -> list[str]:
 
 def numbering(labels: Sequence[str]) -> int | None:
     """How many classes these labels make if each whole number from 0 is one, if they can."""
-    if not labels or not all(label.isascii() and label.isdigit() for label in labels):
+    if not labels or not all(re.fullmatch("0|[1-9][0-9]*", label) for label in labels):
         return None
     top = max(map(float, labels))
     return int(top) + 1 if top < MAX_CLASSES else None

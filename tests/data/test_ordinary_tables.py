@@ -201,6 +201,14 @@ def test_a_numeric_target_names_regression(table, spelt):
         table(content, content)
 
 
+def test_an_own_model_decides_whether_numbers_that_never_repeat_are_classes():
+    pair = np.eye(30, dtype=np.float32), 50 * np.arange(30)
+    keys = {"train": pair, "test": pair, "cohort": 30, "rounds": 1, "mechanism": "nonprivate"}
+    assert fedsim.train(nn.Linear(30, 1451), **keys).summary["rounds"] == 1
+    with pytest.raises(InputError, match="task=regression"):
+        fedsim.train(nn.Linear(30, 1), **keys)
+
+
 def test_ages_as_classes_draw_a_warning(table, caplog):
     content = rows("x;y", np.arange(40) / 2, range(20, 60))
     assert table(content, content).classes == 60

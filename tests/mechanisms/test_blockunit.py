@@ -45,7 +45,7 @@ def test_its_gain_over_privunitg_on_one_block(epsilon, gain):
 
 def test_the_cap_of_the_inputs_block_is_favoured_by_exactly_epsilon_and_nothing_else_is():
     mechanism = fedsim.mechanism("blockunit", dim=12, epsilon=3, blocks=4, biases=False)
-    drawn, cap = estimates(mechanism, np.eye(12)[6]).reshape(-1, 4, 3), mechanism._cap
+    drawn, cap = estimates(mechanism, np.eye(12)[6]).reshape(-1, 4, 3), mechanism._inner.cap
     block, inside = np.abs(drawn).sum(axis=2).argmax(axis=1), drawn.sum(axis=1)[:, 0]
     counts = np.bincount(2 * block + (inside * cap.mean >= cap.threshold), minlength=8)
     weights = np.tile([1 - cap.mass, cap.mass], 4)

@@ -9,7 +9,7 @@ from itertools import pairwise
 from typing import Any
 
 import numpy as np
-from matplotlib import artist, font_manager, ticker
+from matplotlib import font_manager, ticker
 from matplotlib.axes import Axes
 from matplotlib.axis import Axis
 
@@ -50,7 +50,7 @@ def draw_panel(axes: Axes, chart: Chart, title: str) -> None:
         _draw_series(axes, chart, series, looks[series.label])
     gaps = [series for series in lines if series.gaps]
     for row, series in enumerate(gaps):
-        font = FONT | {"color": looks[series.label]["color"], "ha": "center"}
+        font = dict(FONT, color=looks[series.label]["color"], ha="center")
         for x in series.gaps:
             axes.annotate(GAP, (x, 1), (0, 2 + 10 * row), ("data", axes), "offset points", **font)
     axes.set_title(literal(title, 40), y=1, pad=5 + 10 * len(gaps), **FONT)
@@ -79,7 +79,8 @@ def _frame(axes: Axes, chart: Chart) -> None:
     axes.grid(True, color="#e6e6e6", linewidth=0.6, linestyle="-")
     axes.set_xlabel(chart.x.title, **FONT)
     axes.set_ylabel(literal(chart.y.title, 30), **FONT)
-    artist.setp([*axes.get_xticklabels(), *axes.get_yticklabels()], **FONT)
+    for label in (*axes.get_xticklabels(), *axes.get_yticklabels()):
+        label.set(**FONT)
 
 
 def _set_ticks(axis: Axis, longest: float, *, whole: bool = False, unit: float = 1) -> None:
@@ -108,7 +109,7 @@ def _tick_tried(axes: Axes, xs: list[float], *, exact: bool) -> None:
 def _draw_series(axes: Axes, chart: Chart, series: Series, style: dict[str, Any]) -> None:
     shade = {"color": style["color"], "alpha": 0.14, "linewidth": 0}
     if series.level:
-        axes.axhline(series.level.value, **style | {"marker": ""})
+        axes.axhline(series.level.value, **style).set_marker("")
         if series.level.interval:
             axes.axhspan(*series.level.interval, **shade)
     if not series.points:
@@ -135,6 +136,6 @@ def _name_points(axes: Axes, lines: list[Series]) -> None:
     for (x, y), members in stacks.items():
         top = max([y, *(m.interval[1] for s in members for m in s.points.values() if m.interval)])
         for row, series in enumerate(reversed(members)):
-            font = FONT | {"size": 7, "color": look(series.source)[0], "ha": "center"}
+            font = dict(FONT, size=7, color=look(series.source)[0], ha="center")
             text, offset = literal(series.label, 40), (0, 6 + 8.5 * row)
             axes.annotate(text, (x, top), offset, "data", "offset points", **font)

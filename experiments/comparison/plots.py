@@ -11,7 +11,6 @@ from pathlib import Path
 from typing import Any
 
 import matplotlib.style
-from matplotlib import artist
 from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
@@ -122,5 +121,6 @@ def draw(chart: Chart, *others: Chart, size: Size | None = None, captioned: bool
     keys = [Line2D([], [], **style) for style in looks.values()]
     layout: dict[str, Any] = {"ncols": across, "fontsize": _SMALL["size"], "handlelength": 3}
     legend = above.legend(keys, labels, loc="outside lower center", frameon=False, **layout)
-    artist.setp(legend.get_texts(), **_SMALL)
+    for text in legend.get_texts():
+        text.set(**_SMALL)
     return figure

@@ -54,8 +54,10 @@ def write(preset: Preset, part: str, progress: Progress) -> Outcomes:
         text = f"{caption} {times}\n\n{cost_table(outcomes).markdown()}\n"
         write_text(progress.out / "costs.md", text)
         chart = _error_bytes(outcomes, caption)
+    elif part in _SWEEPS:
+        chart = _sweep(part, outcomes, caption)
     else:
-        chart = _sweep(outcomes, caption) if part in _SWEEPS else _mnist(preset, outcomes, caption)
+        chart = _mnist(preset, outcomes, caption)
     caption = f"{preset.name.title()} preset: {chart.caption}"
     if gaps := [outcome for outcome in outcomes if isinstance(outcome[1], Omission)]:
         caption += f" Gaps among {len(outcomes)} runs: {tally(gaps)}."
@@ -87,9 +89,9 @@ def _series(point: Point) -> Series:
     return Series(point.mechanism, point.label, trust=defaults("train")["trust"])
 
 
-def _sweep(outcomes: Outcomes, caption: str) -> Chart:
+def _sweep(part: str, outcomes: Outcomes, caption: str) -> Chart:
     """A line for each mechanism, and a panel for each ε unless ε is the axis."""
-    along, x, y = _SWEEPS[part := outcomes[0][0].part]
+    along, x, y = _SWEEPS[part]
     panels: dict[str, dict[str, Series]] = defaultdict(dict)
     for point, run in outcomes:
         title = "" if along == "epsilon" else f"ε = {point.settings['epsilon']:g}"

@@ -50,7 +50,7 @@ def draw_panel(axes: Axes, chart: Chart, title: str) -> None:
         _draw_series(axes, chart, series, looks[series.label])
     gaps = [series for series in lines if series.gaps]
     for row, series in enumerate(gaps):
-        font = dict(FONT, color=looks[series.label]["color"], ha="center")
+        font: dict[str, Any] = dict(FONT, color=looks[series.label]["color"], ha="center")
         for x in series.gaps:
             axes.annotate(GAP, (x, 1), (0, 2 + 10 * row), ("data", axes), "offset points", **font)
     axes.set_title(literal(title, 40), y=1, pad=5 + 10 * len(gaps), **FONT)
@@ -136,6 +136,6 @@ def _name_points(axes: Axes, lines: list[Series]) -> None:
     for (x, y), members in stacks.items():
         top = max([y, *(m.interval[1] for s in members for m in s.points.values() if m.interval)])
         for row, series in enumerate(reversed(members)):
-            font = dict(FONT, size=7, color=look(series.source)[0], ha="center")
+            font: dict[str, Any] = dict(FONT, size=7, color=look(series.source)[0], ha="center")
             text, offset = literal(series.label, 40), (0, 6 + 8.5 * row)
             axes.annotate(text, (x, top), offset, "data", "offset points", **font)

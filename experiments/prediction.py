@@ -81,6 +81,12 @@ def open_run(folder: Path, config: TrainConfig, given: Given) -> Predictor:
         saved = predictor.read(folder)
         task = TASKS[saved.task](saved.schema) if saved.task else None
         model = _model(folder, config, given, saved)
+        if (files := saved.preparation.identity()).get("name") == saved.raw.details.get(
+            "tokenizer"
+        ):
+            saved.raw.details.setdefault(
+                "revision", files.get("revision")
+            )  # which releases left out
         found = Predictor(
             model, saved.raw, saved.preparation, OwnTask(saved.schema, task, None, None)
         )
@@ -90,7 +96,7 @@ def open_run(folder: Path, config: TrainConfig, given: Given) -> Predictor:
 
 def _model(folder: Path, config: TrainConfig, given: Given, saved: predictor.Saved) -> nn.Module:
     if given.model is not None or "own" not in config.model:
-        return create_model(config.model, saved.schema, given, 0)
+        return create_model(saved.preparation.pin(config.model), saved.schema, given, 0)
     if saved.layers is None:
         raise InputError(
             f"The run in {folder} trained a {config.model['own']} from Python, and a run stores no "

@@ -8,7 +8,7 @@ import numpy as np
 from numpy import ndarray
 
 from fedsim.checks import whole
-from fedsim.data import scales
+from fedsim.data import padding, scales
 from fedsim.data.assembly import assemble
 from fedsim.data.dataset import Dataset, standardise
 from fedsim.data.labels import outside
@@ -32,7 +32,7 @@ def read(request: Request) -> Dataset:
             f"The examples of {train.name} are {train.x.dtype} {train.x.shape[1:]}, but those "
             f"of {test.name} are {test.x.dtype} {test.x.shape[1:]}. Prepare both in the same way."
         )
-    count = source.tokens
+    count, sequences = source.tokens, request.targets == "tokens"
     if request.targets == "tokens" and count is None:
         count = source.classes
     if source.standardize and (count is not None or request.targets == "tokens"):
@@ -48,6 +48,8 @@ def read(request: Request) -> Dataset:
     def describe(public: Part) -> Schema:
         meaning, shape = _form(public.x)
         schema = Schema("npz", list(shape), 0, details={"values": meaning})
+        if meaning == "integers" and source.reading > 1 and (request.for_encoder or sequences):
+            schema.details.update(reading=source.reading, padding=source.padding)
         if count is not None or request.targets == "tokens":
             if meaning != "integers":
                 raise InputError(f"{public.name} has type {public.x.dtype}. Tokens are integers.")
@@ -62,7 +64,7 @@ def read(request: Request) -> Dataset:
             return replace(schema, mean=mean, deviation=deviation)
         if source.standardize:
             return replace(schema, details={"values": "features", **scales.moments(public.x)})
-        if meaning != "pixels" and request.need_test and not request.node:
+        if meaning != "pixels" and request.need_test and not (request.node or request.for_encoder):
             scales.warn_if_uneven(public.x, public.name)
         return schema
 
@@ -97,7 +99,8 @@ def convert(schema: Schema, part: Part) -> Inputs:
         if scaled:
             x = scales.standardized(values, schema.details)
     elif (tokens := schema.tokens) is not None:
-        wrong = _rows_where(x, lambda block: (block < 0) | (block >= tokens))
+        ids = padding.unpacked(x) if padding.is_packed(schema) else x
+        wrong = _rows_where(ids, lambda block: (block < 0) | (block >= tokens))
         outside(part, wrong, lambda _: "a token", "data.tokens")
     else:
         wrong = _rows_where(x, lambda block: (block < 0) & (values.dtype.kind == "u"))
@@ -134,24 +137,40 @@ def _form(values: ndarray) -> tuple[str, tuple[int, ...]]:
 def _checked(request: Request, part: Part) -> Part:
     if 0 in part.x.shape[1:]:
         raise InputError(f"{part.name} has shape {part.x.shape}. Give one row per example.")
-    x, y = part.x, part.labels
-    if x.dtype == np.uint8 and (request.targets == "tokens" or request.source.tokens):
-        x = x.astype(np.int64)
-    if request.targets == "tokens":
-        if y is None and x.ndim == 2:
-            x, y = x[:, :-1], x[:, 1:]
-        if x.ndim != 2 or not x.shape[1] or y is None or y.shape != x.shape or y.dtype.kind == "f":
-            raise InputError(
-                f"task=next_token needs {part.name} as token ids of shape (n, length), with "
-                "labels of the same shape or none. For text, use data=text."
-            )
-        # Data for transformers repeats the inputs as labels, and leaves the shift to the model.
-        y = y.astype(np.int64)
-        unshifted = ((y == x) | (y == IGNORED)).all(axis=1) & (part.labels is not None)
-        y[unshifted] = np.pad(y[unshifted, 1:], ((0, 0), (0, 1)), constant_values=IGNORED)
+    sequences, pad = request.targets == "tokens", request.source.padding
+    if part.x.dtype == np.uint8 and (sequences or request.source.tokens):
+        part.x = part.x.astype(np.int64)
+    x, y = _shifted(part) if sequences else (part.x, part.labels)
+    # As they were given: a ledger must know an example whatever the model calls padding.
+    given = shaped(x, part.name), y
+    part.contents = lambda _: row_contents(*given)
+    if request.source.reading > 1:
+        pad = None if pad is None else whole("data.padding", pad, -(2**31))
+        real = padding.read(part, pad, request.targets, takes_mask=request.for_encoder)
+        if real is not None and sequences:
+            x, after = _shifted(part)
+            y = padding.unscored(x, after, real, pad)
+        elif real is not None:
+            x, y = part.x, part.labels
     part.x, part.labels = shaped(x, part.name), y
-    part.contents = lambda part: row_contents(part.x, part.labels)
     return part
+
+
+def _shifted(part: Part) -> tuple[ndarray, ndarray]:
+    """Token ids, and the token after each."""
+    x, y = part.x, part.labels
+    if y is None and x.ndim == 2:
+        x, y = x[:, :-1], x[:, 1:]
+    if x.ndim != 2 or not x.shape[1] or y is None or y.shape != x.shape or y.dtype.kind == "f":
+        raise InputError(
+            f"task=next_token needs {part.name} as token ids of shape (n, length), with "
+            "labels of the same shape or none. For text, use data=text."
+        )
+    # Data for transformers repeats the inputs as labels, and leaves the shift to the model.
+    y = y.astype(np.int64)
+    unshifted = ((y == x) | (y == IGNORED)).all(axis=1) & (part.labels is not None)
+    y[unshifted] = np.pad(y[unshifted, 1:], ((0, 0), (0, 1)), constant_values=IGNORED)
+    return x, y
 
 
 def _parts(request: Request) -> tuple[Part | None, Part | None]:

@@ -26,10 +26,12 @@ KINDS = {
     "mnist5k": Kind("mnist", "new_arrays"),
     "fashion_mnist": Kind("mnist", "new_arrays"),
     "cifar10": Kind("cifar", "new_arrays"),
-    "npz": Kind("arrays", "new_arrays", "path test tokens standardize", sequences=True),
+    "npz": Kind("arrays", "new_arrays", "path test tokens padding standardize", sequences=True),
     "images": Kind("images", "new_arrays", "path test size"),
     "table": Kind("tabular", "tabular", "path test label user text columns dates buckets csv"),
-    "text": Kind("text", "text", "path test user text tokenizer length csv", sequences=True),
+    "text": Kind(
+        "text", "text", "path test user text tokenizer revision length csv", sequences=True
+    ),
 }
 DATASETS = tuple(KINDS)
 

@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 from numpy import ndarray
 
+from fedsim.data.padding import COLUMNS
 from fedsim.data.parts import Part
 from fedsim.data.source import Source
 from fedsim.errors import InputError
@@ -55,7 +56,7 @@ def gather(
     else:
         x, y = _columns(given, name, limit, targets is not None)
     classes = _classes(given)
-    users = None
+    users, others = None, {}
     if isinstance(x, dict):
         label = source.label or next((key for key in _LABELS if key in x), None)
         if isinstance(label, str) and y is None:
@@ -72,6 +73,8 @@ def gather(
                 y = each[0] if len(each) == 1 else np.stack(each, axis=1)
                 heads = wanted[:-1] if len(each) > 1 else None
             users = _values(x[source.user], None) if source.user in x else None
+            read = x.keys() & COLUMNS.keys() - {column}
+            others = {key: x[key] for key in sorted(read) if key in (source.columns or read)}
             x = x[column]
     elif source.user and targets and name == "train":
         raise InputError(f"{name} has no columns, so data.user names none. Use user_ids=.")
@@ -86,7 +89,9 @@ def gather(
         return kind, Part(name, from_columns(x, name), y, classes=classes, columns=heads)
     if is_image(first) or _is_encoded_image(first):
         return "images", Part(name, _listed(x), y, users, classes=classes, columns=heads)
-    return "npz", Part(name, _stacked(x, name), y, users, classes=classes, columns=heads)
+    part = Part(name, _stacked(x, name), y, users, classes=classes, columns=heads)
+    part.others = {key: _stacked(values, name) for key, values in others.items()}
+    return "npz", part
 
 
 def columns_of(given: Any, name: str) -> Any:

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 from numpy import ndarray
 
-from fedsim.data import arrays, memory
+from fedsim.data import arrays, memory, padding
 from fedsim.data.dataset import standardise
 from fedsim.data.folders import is_folder
 from fedsim.data.npy import NPY_MAGIC, ZIP_MAGIC, read_npy
@@ -39,7 +39,7 @@ def prepare(schema: Schema, inputs: Any) -> Inputs:
         return _from_images(schema, part)
     if kind != "npz":
         raise InputError(f"This model takes arrays of shape {tuple(schema.shape)}, not a table.")
-    return _from_array(schema, part.x, "The input")
+    return _from_array(schema, part.x, "The input", part.others)
 
 
 def _from_path(schema: Schema, path: Path) -> Inputs:
@@ -76,12 +76,21 @@ def _from_images(schema: Schema, part: Part) -> Inputs:
     return Inputs(Pixels(pixels, schema.mean, schema.deviation))
 
 
-def _from_array(schema: Schema, values: ndarray, name: str) -> Inputs:
+def _from_array(
+    schema: Schema, values: ndarray, name: str, others: dict[str, ndarray] | None = None
+) -> Inputs:
     shape, meaning = tuple(schema.shape), schema.details.get("values", "pixels")
     if values.dtype.kind not in "fiub" or not values.ndim:
         raise InputError(f"{name} is {values.dtype} {values.shape}. Give rows of real numbers.")
+    real = None
+    if "reading" in schema.details and not (values % 1).any():
+        columns = {key: np.atleast_2d(column) for key, column in (others or {}).items()}
+        part = Part(name, np.atleast_2d(values).astype(np.int64), others=columns)
+        pad, targets = schema.details["padding"], schema.details["labels"]
+        real = padding.read(part, pad, targets, takes_mask=True)
+        values = part.x.reshape(values.shape)
     if schema.details["labels"] == "tokens":
-        return _from_tokens(schema, values, name)
+        return _from_tokens(schema, values, name, real)
     if values.dtype == np.uint16 and "range" in schema.details:
         from fedsim.data.pixels import eight_bits
 
@@ -134,10 +143,11 @@ def _as_images(values: ndarray, name: str) -> list[Any]:
     return [Image.fromarray(image[..., 0] if image.shape[2] == 1 else image) for image in batch]
 
 
-def _from_tokens(schema: Schema, values: ndarray, name: str) -> Inputs:
+def _from_tokens(schema: Schema, values: ndarray, name: str, real: ndarray | None) -> Inputs:
     from fedsim.data.tokens import endings
 
     if values.ndim > 2 or (values % 1).any():
         raise InputError(f"{name} must hold token ids, as (n, length).")
     part = Part(name, np.atleast_2d(values).astype(np.int64))
-    return endings(list(arrays.convert(schema, part).x), schema.shape[0])
+    x = arrays.convert(schema, part).x
+    return endings(list(x if real is None else map(np.extract, real, x)), schema.shape[0])

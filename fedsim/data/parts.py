@@ -43,6 +43,7 @@ class Part:
     columns: list[str] | None = None  # the names of the labels' columns
     ids: ndarray | None = None  # of the examples, where they have some of their own
     contents: Callable[["Part"], Iterable[bytes]] | None = None  # else, what tells them apart
+    others: dict[str, ndarray] = field(default_factory=dict)  # a tokenizer's columns, as given
     unusable: ndarray = field(init=False)
 
     def __post_init__(self) -> None:

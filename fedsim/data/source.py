@@ -33,6 +33,8 @@ class Source:
     buckets: int | None = None  # the features that hashed words become
     tokenizer: str | None = None
     tokens: int | None = None  # for arrays of token ids: the size of the vocabulary
+    revision: str | None = None  # the hub's commit of the tokenizer
+    padding: int | None = None  # for arrays of token ids: the id that fills a short row
     length: int | None = None  # tokens in a sequence
     size: int | None = None  # pixels a side
     standardize: bool = False  # for arrays: to mean 0 and deviation 1, by the test set

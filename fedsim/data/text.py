@@ -37,7 +37,9 @@ def read(request: Request) -> Dataset:
     if tokenizer is not None and is_folder(absolute(tokenizer)):
         tokenizer = str(absolute(tokenizer))  # so that `predict` finds it from anywhere
     details = {"tokenizer": tokenizer, "text": source.text or "text", "csv": asdict(source.csv)}
-    schema = Schema("text", [length], 0, tokens=tokens.vocabulary_size(tokenizer), details=details)
+    if tokenizer and (revision := tokens.commit(tokenizer, source.revision)):
+        details["revision"] = revision
+    schema = Schema("text", [length], 0, tokens=tokens.vocabulary_size(details), details=details)
     (test, _), (train, by_row) = (_sequences(request, side, schema) for side in ("test", "train"))
     dataset = assemble(
         replace(request, targets="tokens"),
@@ -49,7 +51,7 @@ def read(request: Request) -> Dataset:
 
 def prepare(schema: Schema, inputs: Any) -> Inputs:
     texts = new_part(schema, inputs, []).x.column(schema.details["text"]).to_pylist()
-    return tokens.endings(tokens.tokenize(texts, schema.details["tokenizer"]), schema.shape[0])
+    return tokens.endings(tokens.tokenize(texts, schema.details), schema.shape[0])
 
 
 def _sequences(request: Request, side: str, schema: Schema) -> tuple[Part | None, bool]:
@@ -71,7 +73,7 @@ def _sequences(request: Request, side: str, schema: Schema) -> tuple[Part | None
     table: Table = rows.x
     sole = len(table.names) == 1 and (plain or (in_memory and not source.text))
     texts = table.column(table.names[0] if sole else schema.details["text"], rows.tolerant)
-    split = tokens.tokenize(texts.to_pylist(), schema.details["tokenizer"])
+    split = tokens.tokenize(texts.to_pylist(), schema.details)
     x, y, origins = tokens.cut(split, schema.shape[0], rows.name)
     if (y == IGNORED).all() and not (request.node and private):
         raise InputError(f"{rows.name} has no text of two tokens or more. Check data.text.")

@@ -1,8 +1,10 @@
 """Text as tokens: its UTF-8 bytes, or those of a Hugging Face tokenizer."""
 
 import os
-from collections.abc import Sequence
+import re
+from collections.abc import Mapping, Sequence
 from functools import lru_cache
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -11,19 +13,22 @@ from numpy import ndarray
 from fedsim.data.parts import Inputs
 from fedsim.data.schema import IGNORED, Schema
 from fedsim.errors import InputError
+from fedsim.files import folder_named
 from fedsim.limits import require_memory
 
 _BATCH = 1000
+_CONFIGS = ("tokenizer_config.json", "config.json")
 
 
-def vocabulary_size(tokenizer: str | None) -> int:
-    return 256 if tokenizer is None else len(_load(tokenizer))
+def vocabulary_size(details: Mapping[str, Any]) -> int:
+    split = _of(details)
+    return 256 if split is None else len(split)
 
 
-def tokenize(texts: Sequence[str], tokenizer: str | None) -> list[ndarray]:
-    if tokenizer is None:
+def tokenize(texts: Sequence[str], details: Mapping[str, Any]) -> list[ndarray]:
+    """`details` are a schema's, which name the `tokenizer` and its `revision`."""
+    if (split := _of(details)) is None:
         return [np.frombuffer(text.encode(), np.uint8) for text in texts]
-    split = _load(tokenizer)
     # The token that begins a text, for models that have one. Never one that ends it.
     start = [token for token in split("a")["input_ids"][:1] if token == split.bos_token_id]
     return [
@@ -62,22 +67,39 @@ def endings(texts: list[ndarray], length: int) -> Inputs:
 def spell(schema: Schema, ids: list[int]) -> list[str]:
     if "tokenizer" not in schema.details:
         return list(map(str, ids))
-    if (tokenizer := schema.details["tokenizer"]) is not None:
-        return [_load(tokenizer).decode([token]) for token in ids]
+    if (tokenizer := _of(schema.details)) is not None:
+        return [tokenizer.decode([token]) for token in ids]
     return [bytes([x]).decode("ascii", "backslashreplace") if x < 256 else str(x) for x in ids]
 
 
-@lru_cache(2)
-def _load(name: str) -> Any:
+def commit(name: str, revision: str | None) -> str | None:
+    return _remembered(name, revision)[1]
+
+
+def _of(details: Mapping[str, Any]) -> Any:
+    name = details["tokenizer"]
+    return None if name is None else _remembered(name, details.get("revision"))[0]
+
+
+def require_commit(revision: object, said: str) -> None:
+    """A branch could move, so a revision is always a commit."""
+    if revision is not None and not re.fullmatch("[0-9a-f]{40}", str(revision)):
+        raise InputError(f"The revision of {said} must be a commit's 40 digits, not {revision!r}.")
+
+
+def load_tokenizer(name: str, revision: str | None) -> tuple[Any, str | None]:
+    """The tokenizer, and the hub's commit that it is from. A folder has none."""
+    require_commit(revision, f"data.tokenizer={name}")
     os.environ.setdefault("HF_HUB_DISABLE_TELEMETRY", "1")
     try:
+        from huggingface_hub import try_to_load_from_cache
         from transformers import AutoTokenizer
     except ImportError as error:
         raise InputError(
             'data.tokenizer needs transformers. Run `pip install ".[hf]"` in the fedsim folder.'
         ) from error
     try:
-        tokenizer = AutoTokenizer.from_pretrained(name, trust_remote_code=False)
+        tokenizer = AutoTokenizer.from_pretrained(name, revision=revision, trust_remote_code=False)
     except Exception as error:  # the hub's client and transformers raise many kinds
         cause = str(error).strip().partition("\n")[0]
         raise InputError(
@@ -86,4 +108,12 @@ def _load(name: str) -> Any:
         ) from error
     if len(tokenizer) <= len(tokenizer.all_special_ids):
         raise InputError(f"data.tokenizer={name} has no vocabulary. Give a text model's name.")
-    return tokenizer
+    if folder_named(name):
+        return tokenizer, None
+    files = (try_to_load_from_cache(name, file, revision=revision) for file in _CONFIGS)
+    return tokenizer, next(
+        (Path(file).parent.name for file in files if isinstance(file, str)), None
+    )
+
+
+_remembered = lru_cache(2)(load_tokenizer)

@@ -1,7 +1,9 @@
 """Hugging Face models as the network that is trained, whole or through LoRA."""
 
+import logging
 import sys
 import warnings
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
@@ -9,16 +11,17 @@ import torch
 from torch import Tensor, nn
 
 from fedsim.checks import whole
+from fedsim.data.padding import PADDING, SEGMENT
 from fedsim.data.schema import Schema
 from fedsim.errors import InputError
 from fedsim.files import folder_named
 from fedsim.models.encoders.images import any_size
-from fedsim.models.hub import SAFE, Pretrained, quiet, require_extra
+from fedsim.models.hub import SAFE, Pretrained, most_tokens, quiet, require_extra
 from fedsim.models.sequences import scores_each_place
 
-PADDING = -1  # in `x`, after the end of a text
-
 ADAPTER_FOLDER = "adapter"
+
+log = logging.getLogger(__name__)
 
 
 class Scores(nn.Module):
@@ -36,7 +39,11 @@ class Scores(nn.Module):
         self._options: dict[str, Any] = any_size(core.forward)
         if self._causal:
             self._options["use_cache"] = False
-        self.train(model.training)
+        self._each_place = self._reads_padding = False
+        training = model.training
+        if self._input == "input_ids" and not self._causal:
+            self.eval()._probe()
+        self.train(training)
 
     def train(self, mode: bool = True) -> "Scores":
         super().train(mode)
@@ -46,17 +53,34 @@ class Scores(nn.Module):
         return self
 
     def forward(self, x: Tensor) -> Tensor:
-        inputs = {self._input: x}
-        if self._input == "input_ids" and not self._causal:
-            padding = self.model.config.pad_token_id
-            real = x != PADDING
-            if padding is not None:
-                real &= x != padding
-            real[:, 0] = True
+        if self._input != "input_ids":
+            return self._logits(**{self._input: x})
+        if self._causal:  # whose padding is on the right, where no earlier place sees it
+            return self._logits(input_ids=x.clamp(min=0) % SEGMENT)
+        config = self.model.config
+        padding = getattr(config, "pad_token_id", None)
+        real = (x != PADDING) & (x != (PADDING if padding is None else padding))
+        real[:, 0] = True
+        ids = torch.where(x == PADDING, padding or 0, x % SEGMENT)
+        lengths = (real * torch.arange(1, x.shape[1] + 1, device=x.device)).amax(dim=1)
+        groups = lengths * self._reads_padding
+        if config.is_encoder_decoder and not self._each_place:
+            # BART and T5 score a text at its last end token, and want as many in each of a batch.
+            lacking = ~(ids == config.eos_token_id).any(dim=1)
+            ids[lacking, lengths[lacking] - 1] = config.eos_token_id
+            groups = groups * (x.shape[1] + 1) + (ids == config.eos_token_id).sum(dim=1)
+        inputs = {"input_ids": ids, "attention_mask": real.long()}
+        if (types := (x // SEGMENT - 1).clamp(min=0)).any():
+            inputs["token_type_ids"] = types
+        parts = []
+        for group in groups.unique():
+            rows = groups == group
             # The work then follows the length of the text, not the longest allowed.
-            used = int(real.any(dim=0).nonzero().max()) + 1
-            ids = torch.where(x == PADDING, padding or 0, x)
-            inputs = {"input_ids": ids[:, :used], "attention_mask": real[:, :used].long()}
+            used = None if self._each_place else int(lengths[rows].max())
+            parts.append(self._logits(**{key: v[rows, :used] for key, v in inputs.items()}))
+        return torch.cat(parts)[groups.argsort(stable=True).argsort()]
+
+    def _logits(self, **inputs: Tensor) -> Tensor:
         output = self.model(**inputs, **self._options, return_dict=True)
         if output.get("logits") is None:
             raise InputError(
@@ -65,14 +89,30 @@ class Scores(nn.Module):
             )
         return output.logits
 
+    def _probe(self) -> None:
+        """XLNet scores the last place, and FNet has no mask: such models get no padding."""
+        x = torch.tensor([[4, 5, 6, *[PADDING] * 5], [4, 5, 6, 4, 5, 6, 4, 5]])
+        x = torch.where(x < 0, x, x + SEGMENT).to(next(self.parameters()).device)
+        # What fails here fails again in `check_model`, which says why.
+        with suppress(Exception), torch.no_grad(), torch.random.fork_rng(devices=[]):
+            alone, padded = self(x[:1])[0], self(x)[0]
+            self._each_place = alone.ndim > 1
+            self._reads_padding = not self._each_place and _differ(alone, padded, 1e-3)
 
-def count(name: str | None = None, lora: int | None = None) -> int:
-    return Pretrained("model.name", name).parameters()
+
+def _differ(first: Tensor, second: Tensor, tolerance: float) -> bool:
+    return bool((first - second).abs().max() > tolerance * first.abs().max())
 
 
-def build(schema: Schema, /, name: str | None = None, lora: int | None = None) -> nn.Module:
+def count(name: str | None = None, lora: int | None = None, revision: str | None = None) -> int:
+    return Pretrained("model.name", name, {"revision": revision}).parameters()
+
+
+def build(
+    schema: Schema, /, name: str | None = None, lora: int | None = None, revision: str | None = None
+) -> nn.Module:
     """The model with the head that the data needs. With `lora`, all but a new head is frozen."""
-    files = Pretrained("model.name", name)
+    files = Pretrained("model.name", name, {"revision": revision})
     if lora is not None:
         whole("model.lora", lora, 1, 1024)
         require_extra("model.lora", "peft")
@@ -100,11 +140,29 @@ def build(schema: Schema, /, name: str | None = None, lora: int | None = None) -
         _check_causal(model, files.said)
     if task == "SEQ_CLS" and model.config.pad_token_id is None:
         model.config.pad_token_id = schema.details.get("padding")
+    new = {*found["missing_keys"], *(key for key, *_ in found["mismatched_keys"])}
+    heads = [key for key, layer in model.named_children() if layer is not model.base_model]
+    heads = [key for key in heads if list(getattr(model, key).parameters())]
+    _tell_of(new, [] if task == "CAUSAL_LM" else [*heads, "pooler"], files.said)
     if lora is not None:
-        new = {*found["missing_keys"], *(key for key, *_ in found["mismatched_keys"])}
+        # Text classifiers of reading 1 left the head to peft, and their stored names follow that.
+        whole_head = task is None or (task == "SEQ_CLS" and "reading" in schema.details)
         with files.loading("take LoRA"):
-            model = _with_lora(model, lora, task, new)
+            model = _with_lora(model, lora, task, new, heads[-1:] * whole_head)
     return Scores(model)
+
+
+def _tell_of(new: set[str], heads: list[str], said: str) -> None:
+    """A new head is expected. Any other weight that starts from random values is a warning."""
+    layers = sorted({key.rpartition(".")[0] or key for key in new})
+    if lost := [layer for layer in layers if not set(heads) & set(layer.split("."))]:
+        log.warning(
+            "%s lacks weights for %s (%d in all), which start from random values. Check that its "
+            "config.json and its weights belong together.",
+            *(said, ", ".join(lost[:5]), len(lost)),
+        )
+    elif layers:
+        log.info("%s gets a new head, from random values: %s.", said, ", ".join(layers))
 
 
 def _check_tokens(model: Any, schema: Schema, said: str) -> None:
@@ -114,7 +172,7 @@ def _check_tokens(model: Any, schema: Schema, said: str) -> None:
             f"The data has {schema.tokens:,} kinds of token, and {said} knows {known:,}. Leave out "
             "data.tokenizer, so that the model's own is used."
         )
-    if schema.shape[0] > (places := getattr(model.config, "max_position_embeddings", 2**62)) > 0:
+    if schema.shape[0] > (places := most_tokens(model)):
         raise InputError(f"{said} reads at most {places:,} tokens. Set data.length={places}.")
 
 
@@ -122,20 +180,19 @@ def _check_causal(model: Any, said: str) -> None:
     """transformers gives BERT a language-model head too, and it then sees the answers."""
     with torch.no_grad():
         first, second = model.eval()(input_ids=torch.tensor([[1, 2], [1, 3]])).logits[:, 0]
-    if (first - second).abs().max() > 1e-5 * first.abs().max():
+    if _differ(first, second, 1e-5):
         raise InputError(
             f"{said} sees later tokens, so it cannot learn to predict them. Choose a causal "
             "language model, such as distilbert/distilgpt2."
         )
 
 
-def _with_lora(model: Any, rank: int, task: str | None, new: set[str]) -> Any:
+def _with_lora(model: Any, rank: int, task: str | None, new: set[str], head: list[str]) -> Any:
     import peft
 
     # Layers that the checkpoint lacks are random, so they must train, and be in the adapter.
     trained = {key.rpartition(".")[0] for key in new} - {""}
-    if task is None:
-        trained = {name for name in trained if not name.startswith("classifier.")} | {"classifier"}
+    trained = {name for name in trained if name.partition(".")[0] not in head} | set(head)
     usual = peft.utils.TRANSFORMERS_MODELS_TO_LORA_TARGET_MODULES_MAPPING
     layers = None if model.config.model_type in usual else _plain_layers(model, trained)
     config = peft.LoraConfig(
@@ -185,7 +242,8 @@ def node_for(model: nn.Module) -> dict[str, Any]:
     if not _is(core, "transformers", "PreTrainedModel"):
         return {}
     name = core.name_or_path or ""
-    return {"kind": "hf", "name": str(folder_named(name) or name), "given": True}
+    padding = getattr(core.config, "pad_token_id", None)
+    return {"kind": "hf", "name": str(folder_named(name) or name), "given": True, "pad": padding}
 
 
 def save_extras(model: nn.Module, folder: Path) -> None:

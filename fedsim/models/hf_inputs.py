@@ -9,15 +9,16 @@ import numpy as np
 from numpy import ndarray
 
 from fedsim.checks import whole
+from fedsim.data.padding import PADDING, packed
 from fedsim.data.rows import Lazy, Rows
 from fedsim.data.schema import Schema
 from fedsim.data.source import Source
+from fedsim.data.tokens import load_tokenizer
 from fedsim.errors import InputError
 from fedsim.limits import require_memory
 from fedsim.models.encoders.base import Encoder, Request
 from fedsim.models.encoders.images import Pixels, Preprocess, hf_preprocess
 from fedsim.models.encoders.texts import Texts, has_tokenizer
-from fedsim.models.hf import PADDING
 from fedsim.models.hub import Pretrained, quiet
 
 LENGTH = 128  # tokens, unless `data.length` or the model says fewer
@@ -28,12 +29,16 @@ log = logging.getLogger(__name__)
 
 
 class ModelInputs(Encoder):
-    """`given` says that the model is the caller's own object, which may have no files."""
+    """`given` says that the model is the caller's own object, which may have no files.
 
-    def __init__(self, request: Request, given: bool = False) -> None:
+    `pad` is then its padding's id.
+    """
+
+    def __init__(self, request: Request, given: bool = False, pad: int | None = None) -> None:
         super().__init__(request)
         request.only(())
         self._given, self.raw = given, request.targets != "tokens"
+        self._pad, self._revision = pad, request.pinned.get("tokenizer")
         if not given:
             self._files.check()
 
@@ -48,9 +53,13 @@ class ModelInputs(Encoder):
         return Pretrained("model.name", request.name or request.tokenizer, request.pinned)
 
     def identity(self) -> dict[str, Any]:
-        return {} if self._given else self._files.identity()
+        tokenizer = {"tokenizer": self._revision} if self._revision else {}
+        return tokenizer if self._given else self._files.identity() | tokenizer
 
     def source(self, source: Source) -> Source:
+        if source.name == "npz" and source.padding is None:
+            pad = self._pad if self._given else self._files.json("config.json").get("pad_token_id")
+            source = replace(source, padding=pad)
         if self.raw:
             return replace(source, length=None, tokenizer=None) if source.text else source
         if source.tokenizer or not self.request.name or not (source.name == "text" or source.text):
@@ -58,7 +67,12 @@ class ModelInputs(Encoder):
         if self._files.local and not has_tokenizer(self._files):
             log.warning("%s has no tokenizer, so bytes are the tokens.", self._files.said)
             return source
-        return replace(source, tokenizer=self._files.name)
+        return replace(
+            source, tokenizer=self._files.name, revision=source.revision or self._commit()
+        )
+
+    def _commit(self) -> str | None:
+        return None if self._given else self._files.revision
 
     @cached_property
     def _tokenizer(self) -> Any:
@@ -67,11 +81,10 @@ class ModelInputs(Encoder):
             files = Pretrained("data.tokenizer", self.request.tokenizer)
         if files.local and not has_tokenizer(files):
             raise InputError(f"{files.said} has no tokenizer. Name one in data.tokenizer.")
-        from transformers import AutoTokenizer
-
-        with quiet(), files.loading("read text"):
-            place = files.name if self._given or self.request.tokenizer else files.folder
-            return AutoTokenizer.from_pretrained(place, trust_remote_code=False)
+        place = files.name if self._given or self.request.tokenizer else str(files.folder)
+        with quiet():
+            tokenizer, self._revision = load_tokenizer(place, self._revision)
+        return tokenizer
 
     @cached_property
     def _preprocess(self) -> Preprocess:
@@ -99,11 +112,13 @@ class ModelInputs(Encoder):
         length = whole("data.length", length, 3, 2**20)
         require_memory(8 * len(text) * length, "The tokens", "Lower data.length.")
         ids, texts = np.full((len(text), length), PADDING, np.int64), Texts(text)
+        marked = self.request.reading > 1
         for start in range(0, len(text), _TEXTS_PER_BATCH):
             rows = np.arange(start, min(len(text), start + _TEXTS_PER_BATCH))
-            found = self._tokenizer(texts[rows], truncation=True, max_length=length)["input_ids"]
-            for row, tokens in zip(rows, found, strict=True):
-                ids[row, : len(tokens)] = tokens
+            found = self._tokenizer(texts[rows], truncation=True, max_length=length)
+            types = found.get("token_type_ids", [0] * len(rows))
+            for row, tokens, kinds in zip(rows, found["input_ids"], types, strict=True):
+                ids[row, : len(tokens)] = packed(tokens, kinds) if marked else tokens
         return ids
 
     def described(self, schema: Schema, encoded: Rows) -> Schema:
@@ -114,6 +129,8 @@ class ModelInputs(Encoder):
         padding = tokenizer.eos_token_id if tokenizer.pad_token is None else tokenizer.pad_token_id
         labels = schema.labels or [str(index) for index in range(schema.outputs)]
         details = {**schema.details, "padding": padding}
+        if self.request.reading > 1:
+            details["reading"] = self.request.reading
         return replace(schema, tokens=len(tokenizer), labels=labels, details=details)
 
 

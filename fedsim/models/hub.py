@@ -7,8 +7,9 @@ import logging
 import math
 import os
 import re
+import sys
 import warnings
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from contextlib import contextmanager
 from functools import cached_property
 from pathlib import Path
@@ -16,6 +17,7 @@ from typing import Any
 
 from safetensors import safe_open
 
+from fedsim.data.tokens import require_commit
 from fedsim.errors import FedsimError, InputError
 from fedsim.files import folder_named
 
@@ -44,6 +46,7 @@ class Pretrained:
         if not isinstance(name, str | os.PathLike) or not str(name):
             raise InputError(f"{key} must name a model on the Hugging Face hub, or a folder.")
         self.name = str(self._pinned.get("name", name))
+        require_commit(self._pinned.get("revision"), self.said)
         require_extra(self.said, "huggingface_hub", "transformers")
         folder = folder_named(self.name)
         self.local = folder is not None
@@ -55,16 +58,15 @@ class Pretrained:
                 f"{self.said}: {path} is not a folder. Give the folder that holds "
                 "config.json and model.safetensors, or a name on the hub, such as owner/model."
             )
-        if self._pinned and self.digest != self._pinned["digest"]:
+        if "digest" in self._pinned and self.digest != self._pinned["digest"]:
             raise InputError(
-                f"The files of {self.said} have changed since this run was trained, so its "
-                f"predictions would be wrong. Put the old ones back in {self.folder}, or train "
-                "again."
+                f"The files of {self.said} have changed from those that this run trains with, so "
+                f"its results would be wrong. Put the run's own in {self.folder}, or train again."
             )
 
     def check(self) -> None:
         """Refuse a wrong name, at the cost of one small file."""
-        if self.local or self._pinned:
+        if self.local or "digest" in self._pinned:
             _ = self.folder
         else:
             self._download(["config.json"])
@@ -103,9 +105,13 @@ class Pretrained:
                     total.update(hashlib.file_digest(file, "sha256").digest())
         return total.hexdigest()
 
+    @property
+    def revision(self) -> str | None:
+        """The hub's commit."""
+        return None if self.local else self.folder.name
+
     def identity(self) -> dict[str, Any]:
-        revision = None if self.local else self.folder.name
-        return {"name": self.name, "revision": revision, "digest": self.digest}
+        return {"name": self.name, "revision": self.revision, "digest": self.digest}
 
     def parameters(self) -> int:
         total = 0
@@ -145,10 +151,26 @@ class Pretrained:
                     revision=self._pinned.get("revision"),
                     allow_patterns=patterns,
                     ignore_patterns=_EXPORTS,
+                    local_files_only=constants.HF_HUB_OFFLINE,
                 )
         except Exception as error:
             raise InputError(f"{self.said} cannot be fetched: {_why(error)}") from error
         return Path(folder)
+
+
+def most_tokens(model: Any) -> int:
+    """In one text. RoBERTa and its kin number their places from after the padding's id."""
+    for name, layer in model.named_modules():
+        if name.endswith("position_embeddings") and getattr(layer, "padding_idx", None):
+            return len(layer.weight) - layer.padding_idx - 1
+    places = getattr(model.config, "max_position_embeddings", None) or 0
+    return places if places > 0 else sys.maxsize
+
+
+def require_weights(missing: Iterable[str], said: str) -> None:
+    """Of an encoder. Its features use neither a mask token nor a pooler that it lacks."""
+    if lost := sorted(key for key in missing if "pooler" not in key and "mask_token" not in key):
+        raise InputError(f"{said} lacks weights, such as {lost[0]}. Choose another model.")
 
 
 def _why(error: BaseException | None) -> str:

@@ -27,10 +27,15 @@ log = logging.getLogger(__name__)
 
 
 def plan(
-    node: Node, encoder: str | None, source: Source, targets: Targets, device: str = "cpu"
+    node: Node,
+    encoder: str | None,
+    source: Source,
+    targets: Targets,
+    device: str = "cpu",
+    pinned: dict[str, Any] | None = None,
 ) -> "Preparation":
     """Refuses bad names and pairs, and does no heavy work."""
-    return Preparation(node, encoder, source, targets, device, {})
+    return Preparation(node, encoder, source, targets, device, pinned or {})
 
 
 class Preparation:
@@ -55,7 +60,9 @@ class Preparation:
             "node": {key: node[key] for key in ("kind", "name", "given") if entry and key in node}
             | {"features": dict(features)},
             "encoder": encoder,
-            "source": {key: getattr(source, key) for key in ("size", "length", "tokenizer")},
+            "source": {
+                key: getattr(source, key) for key in ("size", "length", "tokenizer", "reading")
+            },
             "targets": targets,
         }
         if entry and encoder and (entry.inputs or entry.encoder not in (None, encoder)):
@@ -79,11 +86,13 @@ class Preparation:
             source.tokenizer,
             device,
             pinned,
+            source.reading,
         )
         self._encoder: Encoder | None = None
         if entry and entry.inputs:
-            request = replace(request, name=node.get("name") or "")
-            self._encoder = entry.inputs(request, bool(node.get("given")))
+            pinned = {"revision": node["revision"], **pinned} if node.get("revision") else pinned
+            request = replace(request, name=node.get("name") or "", pinned=pinned)
+            self._encoder = entry.inputs(request, bool(node.get("given")), node.get("pad"))
         elif encoder:
             self._encoder = open_encoder(request)
         else:
@@ -152,9 +161,17 @@ class Preparation:
         x = self._encoded(schema, x, text, keep=keep)
         return self._reduction.project(x, self._fitted) if self._fitted else x
 
+    def identity(self) -> dict[str, Any]:
+        """The name, revision and digest of the pretrained files, if there are any."""
+        return self._encoder.identity() if self._encoder else {}
+
+    def pin(self, node: Node) -> Node:
+        """`node`, so that it builds the model from the files that this reads."""
+        revision = node.get("kind") == "hf" and self.identity().get("revision")
+        return {**node, "revision": revision} if revision else node
+
     def state(self) -> tuple[dict[str, Any], dict[str, Tensor]]:
-        identity = self._encoder.identity() if self._encoder else {}
-        return {"format": FORMAT, **self._settings, "identity": identity}, dict(self._fitted)
+        return {"format": FORMAT, **self._settings, "identity": self.identity()}, dict(self._fitted)
 
     @classmethod
     def restore(cls, state: Mapping[str, Any], tensors: Mapping[str, Tensor]) -> "Preparation":
@@ -164,7 +181,7 @@ class Preparation:
                 f"This run's inputs are described in format {state.get('format')!r}, and this "
                 f"fedsim reads format {FORMAT}. Upgrade fedsim."
             )
-        source, identity = Source(**state["source"]), state["identity"]
+        source, identity = Source(**{"reading": 1, **state["source"]}), state["identity"]
         restored = cls(state["node"], state["encoder"], source, state["targets"], "cpu", identity)
         if not tensors.keys() >= set(names := restored._reduction.fitted):
             raise InputError("This run's saved whitening is missing. Copy the whole folder.")

@@ -80,7 +80,9 @@ def test_the_default_seed_on_own_data_draws_a_warning(data, keys, warned, no_plo
     for _ in ("trained", "found finished"):
         caplog.clear()
         run = fedsim.train("linear", **data, **KEYS, **keys, out="run")
-        assert [r.levelname for r in caplog.records if "seed=null" in r.message] == ["WARNING"] * warned
+        assert [r.levelname for r in caplog.records if "seed=null" in r.message] == [
+            "WARNING"
+        ] * warned
         assert run.summary["default_seed"] is warned
     with safe_open("run/model.safetensors", "np") as file:
         assert ("default_seed" in file.metadata()) == warned

@@ -99,7 +99,9 @@ def test_a_transformers_encoder_has_its_own_preprocessing_and_no_random_pooler(m
 
 
 def test_a_timm_encoder_has_its_own_preprocessing(models):
-    model = timm.create_model(f"local-dir:{models / 'timm'}", pretrained=True, num_classes=0).eval()
+    weights = str(models / "timm" / "model.safetensors")
+    model = timm.create_model("test_resnet", checkpoint_path=weights).eval()
+    model.reset_classifier(0)
     transform = timm.data.create_transform(**timm.data.resolve_model_data_config(model))
     with torch.no_grad():
         expected = model(torch.stack([transform(picture) for picture in PICTURES]))
@@ -144,7 +146,7 @@ def test_encoding_goes_on_after_an_interrupt_and_is_keyed_by_content(models, tmp
 
     def counted(self, batch):
         calls.append(len(batch))
-        if len(calls) == 4:  # after the made-up example and two batches
+        if len(calls) == 5:  # after the made-up example, twice, and two batches
             raise KeyboardInterrupt
         return real(self, batch)
 
@@ -152,11 +154,11 @@ def test_encoding_goes_on_after_an_interrupt_and_is_keyed_by_content(models, tmp
     with pytest.raises(KeyboardInterrupt):
         encoder(models / "vit").apply(images(pixels))
     whole = encoder(models / "vit").apply(images(pixels)).x_train
-    assert len(calls) == 5
+    assert len(calls) == 6
     moved = shutil.copytree(models / "vit", tmp_path / "moved")
     again = encoder(moved).apply(images(pixels[::-1], mean=0.5, deviation=0.25)).x_train
     np.testing.assert_array_equal(again[::-1], whole)
-    assert len(calls) == 5
+    assert len(calls) == 6
 
     state = encoder(moved).state()
     Preparation.restore(*state)
@@ -165,7 +167,7 @@ def test_encoding_goes_on_after_an_interrupt_and_is_keyed_by_content(models, tmp
     with pytest.raises(InputError, match="have changed"):
         Preparation.restore(*state)
     encoder(moved).apply(images(pixels[:1]))
-    assert len(calls) > 5
+    assert len(calls) > 6
 
 
 def test_models_that_do_not_fit_or_are_not_safe_are_refused(models, tmp_path):

@@ -9,7 +9,7 @@ from numpy import ndarray
 
 from fedsim.data.rows import Rows
 from fedsim.data.schema import Schema
-from fedsim.data.source import Source
+from fedsim.data.source import READING, Source
 from fedsim.errors import unknown
 
 SHARED_OPTIONS = (
@@ -33,6 +33,7 @@ class Request:
     tokenizer: str | None = None
     device: str = "cpu"
     pinned: dict[str, Any] = field(default_factory=dict)  # the `identity` of an earlier run
+    reading: int = READING
 
     def only(self, names: Collection[str]) -> None:
         for name in self.options.keys() - set(names):

@@ -2,6 +2,7 @@
 
 import hashlib
 import inspect
+import re
 from collections.abc import Callable, Iterator
 from functools import partial
 from typing import Any
@@ -14,10 +15,11 @@ from torch import Tensor
 from fedsim.data.rows import Rows
 from fedsim.data.schema import Schema
 from fedsim.errors import InputError
-from fedsim.models.hub import SAFE, Pretrained, quiet, require_extra
+from fedsim.models.hub import SAFE, Pretrained, quiet, require_extra, require_weights
 
 _PIXELS_PER_BATCH = 16 * 128 * 128
 _PIXELS_PER_READ = 2**20
+_CLASS_TOKEN = re.compile(r"(cls|class)_(token|embedding)")
 
 Preprocess = Callable[[ndarray], Tensor]  # uint8 (n, height, width, 3) to a network's input
 
@@ -79,9 +81,10 @@ class Pixels:
 class ImageNetwork:
     """With the model's own preprocessing and pooling. A `size` resizes the whole image to it."""
 
-    def __init__(self, files: Pretrained, size: int | None, device: str) -> None:
+    def __init__(self, files: Pretrained, size: int | None, device: str, reading: int) -> None:
         config = files.json("config.json")
-        load = _from_timm if "architecture" in config and "pretrained_cfg" in config else _from_hf
+        timm = "architecture" in config and "pretrained_cfg" in config
+        load = _from_timm if timm else partial(_from_hf, reading=reading)
         self._device = device
         with files.loading("encode images" + (f" at data.size={size}" if size else "")):
             self._preprocess, self._forward = load(files, size, device)
@@ -130,7 +133,7 @@ def any_size(function: Callable[..., Any]) -> dict[str, bool]:
 
 
 def _from_hf(
-    files: Pretrained, size: int | None, device: str
+    files: Pretrained, size: int | None, device: str, reading: int
 ) -> tuple[Preprocess, Callable[[Tensor], Tensor]]:
     preprocess = hf_preprocess(files, size)
     from transformers import AutoModel
@@ -139,23 +142,34 @@ def _from_hf(
         model, found = AutoModel.from_pretrained(
             files.folder, dtype=torch.float32, output_loading_info=True, **SAFE
         )
-    missing = {key for key in found["missing_keys"] if "mask_token" not in key}
-    if lost := sorted(key for key in missing if "pooler" not in key):
-        raise InputError(f"{files.said} lacks weights, such as {lost[0]}. Choose another model.")
+    require_weights(found["missing_keys"], files.said)
+    pools = not any("pooler" in key for key in found["missing_keys"])  # else it would be random
+    # Runs of reading 1 were trained on the first token, even where that is a patch.
+    first = reading == 1 or any(_CLASS_TOKEN.search(name) for name in model.state_dict())
     model = model.eval().to(device)
     run = getattr(model, "get_image_features", model.forward)  # of a model of images and text
     options = any_size(run) if size else {}
+    if masks := "noise" in inspect.signature(run).parameters:  # ViT-MAE, which does so in eval too
+        model.config.mask_ratio = 0.0
 
     def forward(pixels: Tensor) -> Tensor:
-        output = run(pixel_values=pixels, **options)
+        order = {"noise": _patches_in_order(pixels, model.config.patch_size)} if masks else {}
+        output = run(pixel_values=pixels, **options, **order)
         if isinstance(output, Tensor):
             return output
-        if not missing and output.get("pooler_output") is not None:  # else it would be random
+        if pools and output.get("pooler_output") is not None:
             return output.pooler_output
         hidden = output.last_hidden_state
-        return hidden[:, 0] if hidden.ndim == 3 else hidden.mean(dim=(2, 3))
+        if hidden.ndim == 3:
+            return hidden[:, 0] if first else hidden.mean(dim=1)
+        return hidden.mean(dim=(2, 3))
 
     return preprocess, forward
+
+
+def _patches_in_order(pixels: Tensor, patch: int) -> Tensor:
+    count = (pixels.shape[2] // patch) * (pixels.shape[3] // patch)
+    return torch.arange(count, device=pixels.device).float().expand(len(pixels), -1)
 
 
 def _from_timm(
@@ -165,9 +179,11 @@ def _from_timm(
     import timm
     from PIL import Image
 
-    if not (files.folder / "model.safetensors").is_file():  # or timm would look for a pickle
+    if not (weights := files.folder / "model.safetensors").is_file():
         raise InputError(f"{files.said} lacks model.safetensors. Give its weights that name.")
-    create = partial(timm.create_model, f"local-dir:{files.folder}", pretrained=True, num_classes=0)
+    # Left to find the file, timm would hand it to torch.load.
+    options = {"pretrained_cfg_overlay": {"source": "", "file": str(weights)}, "num_classes": 0}
+    create = partial(timm.create_model, f"local-dir:{files.folder}", pretrained=True, **options)
     fixed = files.json("config.json")["pretrained_cfg"].get("fixed_input_size")
     model = create(img_size=size) if size and fixed else create()
     settings = timm.data.resolve_model_data_config(model)

@@ -17,6 +17,7 @@ from fedsim.data import cache_folder
 from fedsim.data.rows import Rows
 from fedsim.data.schema import Schema
 from fedsim.data.source import Source
+from fedsim.errors import InputError
 from fedsim.limits import require_memory
 from fedsim.models.encoders import store
 from fedsim.models.encoders.base import Encoder, Request
@@ -59,21 +60,19 @@ class PretrainedEncoder(Encoder):
 
     @cached_property
     def _images(self) -> ImageNetwork:
-        return ImageNetwork(self._files, self._size, self.request.device)
+        return ImageNetwork(self._files, self._size, self.request.device, self.request.reading)
 
     @cached_property
     def _texts(self) -> TextNetwork:
         return TextNetwork(self._files, self._length, self.request.device)
 
     def _features(self, examples: Pixels | Texts, settings: list[Any], keep: bool) -> ndarray:
-        # A made-up example tells the width, even of no examples.
-        blank, keys = examples.blank(), examples.digests()
+        keys = examples.digests()
         name = hashlib.sha256(json.dumps([self._files.digest, settings]).encode()).hexdigest()
         folder = cache_folder() / "features"
         with store.opened(folder, name) if keep else nullcontext(store.Store()) as kept:
-            known = kept.read([*blank.digests(), *keys])
-            self._fill(blank, blank.digests(), known, kept)
-            width = len(known[blank.digests()[0]])
+            width = self._verified(examples.blank(), kept)
+            known = kept.read(keys)
             require_memory(
                 12 * width * len(keys),
                 f"Holding {width:,} features for each of {len(keys):,} examples",
@@ -81,6 +80,29 @@ class PretrainedEncoder(Encoder):
             )
             self._fill(examples, keys, known, kept)
         return np.array([known[key] for key in keys], np.float32).reshape(len(keys), width)
+
+    def _verified(self, blank: Pixels | Texts, kept: store.Store) -> int:
+        """The features' width, from a made-up example that must get the same answer each time.
+
+        A cache with another answer is from a release that computed other features, and is emptied.
+        """
+        (key,), seal = blank.digests(), f"verified for reading {self.request.reading}".encode()
+        known = kept.read([key, seal])
+        if seal not in known:
+            answers: list[dict[bytes, ndarray]] = [{}, {}]
+            with torch.random.fork_rng(devices=[]):
+                for answer in answers:
+                    self._fill(blank, [key], answer, store.Store())
+            known[seal], again = (answer[key] for answer in answers)
+            if not _close(known[seal], again):
+                raise InputError(
+                    f"{self._files.said} gives two answers for one input, so its features would "
+                    "be partly random. Choose another model."
+                )
+            if not _close(again, known.get(key, again[:0])):
+                kept.clear()
+            kept.add([key, seal], np.stack([again, again]))
+        return len(known[seal])
 
     def _fill(
         self,
@@ -105,3 +127,8 @@ class PretrainedEncoder(Encoder):
                 known.update(zip(batch, features, strict=True))
                 kept.add(batch, features)
                 bar.update(len(rows))
+
+
+def _close(first: ndarray, second: ndarray) -> bool:
+    """But for rounding."""
+    return first.shape == second.shape and abs(first - second).max() <= 1e-4 * abs(first).max()

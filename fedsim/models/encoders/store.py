@@ -69,6 +69,15 @@ class Store:
             if time.monotonic() - self._written > _SECONDS_PER_COMMIT:
                 self.flush()
 
+    def clear(self) -> None:
+        """Forget every example. A file that cannot be deleted is no longer read."""
+        if self._path and os.path.isfile(self._path):  # noqa: PTH113
+            try:
+                self._path.unlink()
+            except OSError as error:
+                self.refuse(error)
+                self._path = None
+
     def flush(self) -> None:
         if self._path and self._pending:
             try:

@@ -2,6 +2,7 @@
 
 import hashlib
 from collections.abc import Iterator
+from pathlib import Path
 
 import numpy as np
 import torch
@@ -9,7 +10,7 @@ from numpy import ndarray
 from torch import Tensor
 
 from fedsim.errors import InputError
-from fedsim.models.hub import SAFE, Pretrained, quiet, require_extra
+from fedsim.models.hub import SAFE, Pretrained, most_tokens, quiet, require_extra, require_weights
 
 MAX_CHARACTERS = 2**15  # of a text; far more than a model's tokens cover
 
@@ -64,7 +65,14 @@ class TextNetwork:
                 trust_remote_code=False,
                 model_kwargs={**SAFE, "dtype": torch.float32},
             ).eval()
-            most = min(self._model.max_seq_length or 512, MAX_CHARACTERS)
+            bodies = [part.auto_model for part in self._model if hasattr(part, "auto_model")]
+            for body in bodies:  # the library does not say which weights it made up
+                _, found = type(body).from_pretrained(
+                    _place(files), config=body.config, output_loading_info=True, **SAFE
+                )
+                require_weights(found["missing_keys"], files.said)
+            stated = self._model.max_seq_length or 0
+            most = min(stated if stated > 0 else 512, MAX_CHARACTERS, *map(most_tokens, bodies))
             self._model.max_seq_length = self._length = min(length or most, most)
             self._tokenizer = self._model.tokenizer
             if getattr(self._tokenizer, "pad_token", "") is None:
@@ -98,6 +106,11 @@ class TextNetwork:
     def _counts(self, texts: list[str]) -> list[int]:
         ids = self._tokenizer(texts, truncation=True, max_length=self._length)["input_ids"]
         return list(map(len, ids))
+
+
+def _place(files: Pretrained) -> Path:
+    """Of the transformer, which is the first module."""
+    return files.folder / str((files.json("modules.json") or [{}])[0].get("path", ""))
 
 
 def _check_modules(files: Pretrained) -> None:

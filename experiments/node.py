@@ -13,7 +13,7 @@ from flwr.clientapp import ClientApp
 
 from fedsim import data, protocol
 from fedsim.checks import one_of
-from fedsim.clients import LocalTrainer, NodePolicy, PrivateClient
+from fedsim.clients import LocalTrainer, NodePolicy, PrivateClient, kept
 from fedsim.clients.app import discreet, roster
 from fedsim.clients.requests import read_request, read_weights
 from fedsim.data.source import CsvOptions
@@ -125,7 +125,7 @@ def _report(message: Message, context: Context) -> Message:
     ids = dataset.identities().tolist()
     with _the_servers_fault():
         _require_same_vocabulary(node, asked.get("vocabulary"), dataset.schema)
-        public = preparation.fit(preparation.apply(dataset.rows(np.zeros(0, np.int64))))
+        public = _public(preparation, dataset, context, str(told["task"]))
         if chosen := catalogue.server_may_choose(model_node):
             policy.allow_model(catalogue.parameters(model_node, public.schema), 0)
         task = build_task(task_node, public.schema, _GIVEN)
@@ -152,6 +152,18 @@ def _report(message: Message, context: Context) -> Message:
     trainer.load(weights)
     client = PrivateClient(trainer, mechanism, user_ids=ids)
     return client.answer(message, policy.charge(ledger, message, request, mechanism))
+
+
+def _public(
+    preparation: inputs.Preparation, dataset: data.Dataset, context: Context, task: str
+) -> data.Dataset:
+    """The test set as the model takes it. A PCA is fitted once for a run's `task`."""
+    slot = f"fedsim.fitted.{derive('task', task).hex()}"
+    earlier = kept.recall(context, slot)
+    public = preparation.fit(preparation.apply(dataset.rows(np.zeros(0, np.int64))), earlier)
+    if not earlier and (fitted := preparation.state()[1]):
+        kept.keep(context, slot, fitted)
+    return public
 
 
 @contextmanager

@@ -126,12 +126,15 @@ class Preparation:
         changes: dict[str, Any] = {"x_train": train, "x_test": test, "described": schema}
         return replace(dataset, text_train=None, text_test=None, **changes)
 
-    def fit(self, dataset: Dataset) -> Dataset:
-        """Fit what needs public data to a part of the test inputs, which is then not scored."""
+    def fit(self, dataset: Dataset, earlier: Mapping[str, Tensor] | None = None) -> Dataset:
+        """Fit what needs public data to a part of the test inputs, which is then not scored.
+
+        `earlier` holds the tensors of `state` after the same fit, and saves repeating it.
+        """
         if self._reduction.pca is None:
             return dataset
         public, scored = self._reduction.split(len(dataset.y_test))
-        self._fitted = self._reduction.fit(dataset.x_test[public])
+        self._fitted = dict(earlier or {}) or self._reduction.fit(dataset.x_test[public])
         self.notes["public_data"] = (
             f"{len(public):,} of the {len(dataset.y_test):,} held-out examples, without their "
             f"labels, served as public data to shape the features. The scores are of the other "

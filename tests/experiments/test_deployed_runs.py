@@ -17,6 +17,7 @@ from fedsim.experiments import deployment
 from fedsim.experiments.cli import main
 from fedsim.experiments.engines.link import LinkGrid
 from fedsim.experiments.engines.local import LocalGrid
+from fedsim.models.reduction import Reduction
 from fedsim.strategies.roster import Roster, Seat
 from tests.running import rows
 
@@ -252,3 +253,12 @@ def test_plain_text_is_not_paid_for_twice_when_its_start_is_deleted(federation, 
     federation.out = tmp_path / "again"
     with pytest.raises(FedsimError, match="BUDGET_SPENT"):
         federation.serve(Link({5: node}), data=data)
+
+
+def test_a_node_fits_its_pca_once(federation, blobs, monkeypatch):
+    fits, fit = [], Reduction.fit
+    monkeypatch.setattr(Reduction, "fit", lambda *given: fits.append(1) or fit(*given))
+    node = federation.node("c", data=str(blobs), test=str(blobs))
+    assert federation.serve(Link({5: node}), "+model.features.pca=8") == "finished"
+    assert (federation.result()["reports"], len(fits)) == (120, 2)  # the server's and the node's
+    assert federation.result()["accuracy"] > 0.6

@@ -3,24 +3,25 @@
 import logging
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from functools import partial
 from typing import Any
 
-import numpy as np
 from flwr.app import Array, ArrayRecord, ConfigRecord, Context, Error, Message, RecordDict
 from flwr.clientapp import ClientApp
 from numpy import ndarray
+from torch import nn
 
 from fedsim import protocol
+from fedsim.clients.algorithm import OwnUpdate, Update
 from fedsim.clients.policy import NodePolicy
-from fedsim.clients.requests import Request, fixed_digest, read_request, read_weights
+from fedsim.clients.requests import TrainRequest, fixed_digest, read_request, read_weights
 from fedsim.clients.trainer import LocalTrainer
+from fedsim.clients.updates import OwnUpdates, Updates
 from fedsim.errors import FedsimError, InputError
 from fedsim.mechanisms.base import Mechanism
-from fedsim.privacy import clipping
 from fedsim.privacy.node_ledger import NodeLedger
+from fedsim.privacy.sending import Hostile, Reply, Vectors, user_streams
+from fedsim.privacy.trust import trust_model
 from fedsim.protocol import Refusal, RefusedError
-from fedsim.randomness import PrivateRandomness
 
 Handler = Callable[[Message, Context], Message]
 
@@ -34,6 +35,7 @@ class PrivateClient:
     `hosted` is the range of the trainer's users that live here; by default, all. `user_ids` gives
     each of the trainer's users the id that a policy's ledger knows them by; by default, their
     number. Leave `seed` as None outside simulations: whoever knows it can remove the noise.
+    `update` is a function of your own that takes the place of local training.
     """
 
     trainer: LocalTrainer
@@ -41,12 +43,18 @@ class PrivateClient:
     seed: int | None = None
     hosted: range | None = None
     user_ids: Sequence[Any] | ndarray | None = None
+    update: Update | OwnUpdate | None = None
+    hostile: Hostile | None = None
 
     def __post_init__(self) -> None:
-        if self.mechanism.dim != self.trainer.dim:
+        trainer, update = self.trainer, self.update
+        if callable(update):
+            object.__setattr__(self, "update", OwnUpdate(update, trainer.dim, trainer.local))
+        size = self.update.size if isinstance(self.update, OwnUpdate) else trainer.dim
+        if self.mechanism.dim != size:
             raise InputError(
-                f"The mechanism has dim={self.mechanism.dim}, but the model trains "
-                f"{self.trainer.dim} values. Build it with dim=trainer.dim."
+                f"The mechanism has dim={self.mechanism.dim}, but an update has {size} values. "
+                f"Build it with dim={size if update else 'trainer.dim'}."
             )
         ids, count = self.user_ids, self.trainer.users
         if ids is not None and not len(ids) == len(set(map(str, ids))) == count:
@@ -60,70 +68,87 @@ class PrivateClient:
         ids = range(self.trainer.users) if self.user_ids is None else self.user_ids
         return NodeLedger(policy.ledger, [str(ids[user]) for user in self.users])
 
-    def serve(
-        self,
-        message: Message,
-        context: Context,
-        policy: NodePolicy | None = None,
-        *,
-        strict: bool = False,
+    def answer(
+        self, message: Message, context: Context, request: TrainRequest, simulation: bool
     ) -> Message:
-        """Check, then charge, then train. Unless `strict`, a user who fails sends zero."""
-        request = read_request(message, self.mechanism, len(self.users))
-        self.trainer.load(read_weights(self.trainer.model, message, context))
-        if policy is not None:
-            policy.allow(self.mechanism)
-            if self.seed is not None:
-                raise RefusedError("Seeded noise protects nobody. Leave out seed, or the policy.")
-            request = policy.charge(self.ledger(policy), message, request, self.mechanism)
-        return self.answer(message, request, strict=strict)
-
-    def answer(self, message: Message, request: Request, *, strict: bool = False) -> Message:
         """The reply to a request that is checked and paid for, from the trainer's weights."""
-        content = {
-            protocol.REPORTS: self._reports(request, strict),
-            protocol.RECEIPT: ConfigRecord(request.receipt),
-        }
-        return Message(RecordDict(content), reply_to=message)  # type: ignore[arg-type]
-
-    def _reports(self, request: Request, strict: bool) -> ArrayRecord:
-        # Ids across the federation: with a seed, equal ids on two nodes would share their noise.
-        users, ids = self.users.start + request.places, request.first_user + request.places
-        if self.seed is None:
-            streams = PrivateRandomness.fresh(len(users))
-        else:
-            streams = PrivateRandomness.seeded(ids, self.seed, request.round_seed, "local training")
-        mechanism, voting = self.mechanism, request.voting
-        real = self.seed is None and not strict
-        trainer = self.trainer.one_by_one if real else self.trainer
-        votes = np.empty((len(users), 1), np.uint8)
-        voted = np.zeros(len(users), bool)
-
-        def report(reports: ndarray, rows: slice) -> None:
-            updates = trainer.updates(users[rows], streams[rows], strict=strict)
-            mechanism.encode_clipped(
-                updates,
-                request.clip,
-                round_seed=request.round_seed,
-                seed=self.seed,
-                users=ids[rows],
-                out=reports[rows],
-            )
-            if voting:
-                voted[rows], votes[rows] = clipping.vote(
-                    mechanism, updates, request.clip, voting, streams[rows]
-                )
-
-        shape = (len(users), int(mechanism.report_bytes))
-        data = protocol.filled(
-            shape, lambda reports: trainer.in_batches(partial(report, reports), len(users))
+        told, kept = request.round, []
+        sender = trust_model(told.trust).sender(
+            self.mechanism, told, self.seed, simulation, self.hostile
         )
-        arrays = {protocol.REPORTS: Array("uint8", shape, "numpy.ndarray", data)}
-        if voting:
-            arrays[protocol.VOTES] = Array(votes[voted])
-        if voting and mechanism.private:  # a vote has spent the whole ε
-            arrays[protocol.REPORTS] = Array(arrays[protocol.REPORTS].numpy()[~voted])
-        return ArrayRecord(arrays)
+        # A simulation may keep its users' states itself, and then sends them along.
+        carried = simulation and protocol.STATES in message.content
+        holder = message.content if carried else context.state
+        states = protocol.record(holder, protocol.STATES, ConfigRecord)
+        vectors = self._vectors(message, request, states, simulation)
+
+        def send(out: ndarray) -> None:
+            reply = sender.send(vectors, out)
+            # No view of `out` may remain, or the message would have to copy it.
+            kept.append(reply._replace(rows=None) if reply.rows is out else reply)  # type: ignore[arg-type]
+
+        shape = sender.shape(len(request.places))
+        whole = Array("uint8", shape, "numpy.ndarray", protocol.filled(shape, send))
+        content = _content(kept[0], whole, request)
+        if states:
+            (content if carried else context.state)[protocol.STATES] = states
+        return Message(content, reply_to=message)
+
+    def _vectors(
+        self, message: Message, request: TrainRequest, states: ConfigRecord, simulation: bool
+    ) -> Vectors:
+        users, ids = self.users.start + request.places, request.first_user + request.places
+        real = self.seed is None and not simulation
+        trainer = self.trainer.one_by_one if real else self.trainer
+        streams = user_streams(ids, self.seed, request.round.seed)
+        plain = Updates(ids, trainer, users, streams, simulation)
+        if not isinstance(self.update, OwnUpdate):
+            return plain
+        arrays = protocol.record(message.content, protocol.SHARED, ArrayRecord)
+        shared = {name: array.numpy() for name, array in arrays.items()}
+        return OwnUpdates(ids, plain, self.update, request.round.number, shared, states)
+
+
+def _content(reply: Reply, whole: Array, request: TrainRequest) -> RecordDict:
+    arrays = {protocol.REPORTS: whole if reply.rows is None else Array(reply.rows)}
+    if request.round.voting:
+        arrays[protocol.VOTES] = Array(reply.votes)
+    counts = {"users": reply.users} | ({"blank": reply.blank} if reply.blank else {})
+    receipt = ConfigRecord(request.receipt | counts)
+    return RecordDict({protocol.REPORTS: ArrayRecord(arrays), protocol.RECEIPT: receipt})
+
+
+def serve(
+    message: Message,
+    context: Context,
+    model: nn.Module,
+    mechanism: Mechanism,
+    users: int,
+    make_client: Callable[[], PrivateClient],
+    guard: tuple[NodePolicy, NodeLedger] | None,
+    simulation: bool = False,
+) -> Message:
+    """Check, then charge, then train, on a node of this many `users`.
+
+    `make_client` may be slow, as a first encoding is: it comes after every check of the request,
+    and before the charge.
+    """
+    request = read_request(message, mechanism, users)
+    weights = read_weights(model, message, context)
+    if guard:
+        guard[0].check(guard[1], message, request, mechanism)
+    client = make_client()
+    client.trainer.load(weights)
+    if getattr(client.update, "keeps_state", False) and not request.round.user_state:
+        raise RefusedError(
+            "This update keeps state, and the server's bound rests on a secret choice of users, "
+            "which state would give away. Use an update without state, or another trust."
+        )
+    if guard:
+        if client.seed is not None:
+            raise RefusedError("Seeded noise protects nobody. Leave out seed, or the policy.")
+        request = guard[0].charge(guard[1], message, request, mechanism)
+    return client.answer(message, context, request, simulation)
 
 
 def roster(
@@ -172,7 +197,12 @@ def client_app(
         return roster(message, context, len(client.users), name, fixed_digest(client.trainer.model))
 
     def train(message: Message, context: Context) -> Message:
-        return make_client(context).serve(message, context, policy_of(context), strict=simulation)
+        client, own = make_client(context), policy_of(context)
+        model, guard = client.trainer.model, (own, client.ledger(own)) if own else None
+        return serve(
+            message, context, model, client.mechanism, len(client.users), lambda: client, guard,
+            simulation,
+        )  # fmt: skip
 
     app.query(protocol.ACTION)(query if simulation else discreet(query))
     app.train(protocol.ACTION)(train if simulation else discreet(train))

@@ -11,7 +11,7 @@ from numpy import ndarray
 
 from fedsim.checks import real, whole
 from fedsim.clients.local import LocalTraining
-from fedsim.clients.requests import Request
+from fedsim.clients.requests import TrainRequest
 from fedsim.errors import InputError
 from fedsim.mechanisms.base import Mechanism
 from fedsim.mechanisms.registry import entry, mechanism
@@ -109,16 +109,17 @@ class NodePolicy:
         _cap("layers", layers, "max-layers", self.max_layers)
 
     def check(
-        self, ledger: NodeLedger, message: Message, request: Request, built: Mechanism
+        self, ledger: NodeLedger, message: Message, request: TrainRequest, built: Mechanism
     ) -> None:
         """Refuse now what `charge` would refuse, before slow work."""
+        self.allow(built)
         _require_current(ledger, message, request)
         able, _ = ledger.quote(request.places, *self._terms(built))
         _somebody(able)
 
     def charge(
-        self, ledger: NodeLedger, message: Message, request: Request, built: Mechanism
-    ) -> Request:
+        self, ledger: NodeLedger, message: Message, request: TrainRequest, built: Mechanism
+    ) -> TrainRequest:
         """The request for those of its users who can afford a report. They have paid, on disk."""
         _require_current(ledger, message, request)
         return replace(request, places=_somebody(ledger.spend(request.places, *self._terms(built))))
@@ -127,7 +128,7 @@ class NodePolicy:
         return (built.epsilon, built.delta), (self.budget, self.delta_budget)
 
 
-def _require_current(ledger: NodeLedger, message: Message, request: Request) -> None:
+def _require_current(ledger: NodeLedger, message: Message, request: TrainRequest) -> None:
     if request.name not in ("", ledger.name):
         raise RefusedError(
             "This node's users have changed since the run began, so the server would count "

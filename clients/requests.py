@@ -3,6 +3,7 @@
 Nothing here looks at users' data, and all of it comes before any charge.
 """
 
+import math
 from dataclasses import dataclass
 from typing import Any
 from weakref import WeakKeyDictionary
@@ -21,6 +22,8 @@ from fedsim.limits import require_memory
 from fedsim.mechanisms.base import Mechanism
 from fedsim.models import weights
 from fedsim.models.checks import trainable
+from fedsim.privacy.sending import Round
+from fedsim.privacy.trust import trust_model
 from fedsim.protocol import Refusal, RefusedError
 
 _KEPT = "fedsim.fixed"
@@ -29,19 +32,17 @@ _digests: WeakKeyDictionary[nn.Module, str] = WeakKeyDictionary()
 
 
 @dataclass(frozen=True)
-class Request:
+class TrainRequest:
     """`places` counts from the node's first user, who is `first_user` in the federation."""
 
     places: ndarray
     first_user: int
-    round_seed: int
-    clip: float
-    voting: float
+    round: Round
     name: str
     receipt: dict[str, Any]
 
 
-def read_request(message: Message, mechanism: Mechanism, hosted: int) -> Request:
+def read_request(message: Message, mechanism: Mechanism, hosted: int) -> TrainRequest:
     asked: Any = protocol.record(message.content, protocol.REQUEST, ConfigRecord)
     ours = (protocol.VERSION, mechanism.format, mechanism.fingerprint)
     if (theirs := tuple(map(asked.get, ("version", "format", "fingerprint")))) != ours:
@@ -53,17 +54,24 @@ def read_request(message: Message, mechanism: Mechanism, hosted: int) -> Request
     try:
         places = protocol.record(message.content, protocol.USERS, ArrayRecord)[protocol.USERS]
         counts = {key: whole(key, asked.get(key), 0, 2**62) for key in ("round", "part")}
-        request = Request(
-            _places(places.numpy(), hosted),
-            whole("first-user", asked.get("first-user"), 0, 2**62),
+        told = Round(
+            counts["round"],
             whole("round-seed", asked.get("round-seed"), 0),
             real("clip", asked.get("clip"), 1e-30, 1e30),
             real("voting", asked.get("voting", 0), 0, 1),
+            asked.get("trust", "local"),
+            bool(asked.get("user-state", True)),
+            dict(protocol.record(message.content, protocol.OPTIONS, ConfigRecord)),
+        )
+        request = TrainRequest(
+            _places(places.numpy(), hosted),
+            whole("first-user", asked.get("first-user"), 0, 2**62),
+            told,
             str(asked.get("name", "")),
             {**counts, "format": mechanism.format, "fingerprint": mechanism.fingerprint},
         )
-        size = 2 * len(request.places) * mechanism.report_bytes
-        require_memory(size, "The reply", "Lower the cohort or message_bytes.")
+        shape = trust_model(told.trust).sender(mechanism, told).shape(len(request.places))
+        require_memory(2 * math.prod(shape), "The reply", "Lower the cohort or message_bytes.")
     except (KeyError, TypeError, ValueError) as error:
         raise RefusedError(f"The request cannot be served: {error}") from error
     return request

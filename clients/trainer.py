@@ -17,6 +17,7 @@ from torch import Tensor, nn
 from fedsim.clients.cores import keep_freed_memory, one_core_each
 from fedsim.clients.gradients.base import Examples, Group, runs
 from fedsim.clients.gradients.choice import MADE_UP, choose
+from fedsim.clients.gradients.loop import Loop
 from fedsim.clients.local import LocalTraining
 from fedsim.data import Partition
 from fedsim.data.rows import Rows
@@ -86,12 +87,17 @@ class LocalTrainer:
         self._choose = functools.partial(choose, self._model, task, made_up, self._local)
         self._single = self._local.step_count(1) == 1 and bool((self._sizes == 1).all())
         self._path = self._choose(single=self._single)
+        self._loop = Loop(self._model, task)
         self._sizes_known, self._alone = users is None, False
 
     @property
     def path(self) -> str:
         """How gradients are computed: per_layer, side_by_side, vmap or loop."""
         return self._path.name
+
+    @property
+    def local(self) -> LocalTraining:
+        return self._local
 
     @property
     def model(self) -> nn.Module:
@@ -121,6 +127,35 @@ class LocalTrainer:
                 rest[name] = value
         if rest:
             self._model.load_state_dict(rest, strict=False)
+
+    def flat(self) -> ndarray:
+        """(dim,) float32: a copy of the weights that train."""
+        return nn.utils.parameters_to_vector(self._weights.values()).detach().cpu().numpy()
+
+    def examples(self, user: int) -> ndarray:
+        """The rows of `x` that this user holds, or none if one of them is unusable."""
+        start, size = self._partition.offsets[user], self._sizes[user] * ~self._blank[user]
+        return self._partition.examples[start : start + size]
+
+    def gradient(self, weights: ndarray, examples: ndarray, stream: PrivateRandomness) -> ndarray:
+        """(dim,) float32: that of the mean loss over one user's `examples`, at flat `weights`."""
+        if np.shape(weights) != (self.dim,) or np.ndim(examples) != 1 or not len(examples):
+            raise InputError(f"gradient takes {self.dim} weights, and a batch that is not empty.")
+        sizes, out = np.array([len(examples)]), torch.empty(1, self.dim, device=self._device)
+        user = Group(self._examples, examples, 0 * sizes, sizes, sizes < 0, stream, LocalTraining())
+        before = self.flat()
+        try:
+            self._assign(weights)
+            with torch.enable_grad(), self._loop.ready():
+                self._loop(user, out)
+        finally:
+            self._assign(before)
+        return out[0].cpu().numpy()
+
+    def _assign(self, flat: ndarray) -> None:
+        parts = torch.tensor(flat).split([value.numel() for value in self._weights.values()])
+        for value, part in zip(self._weights.values(), parts, strict=True):
+            value.data.copy_(part.view(value.shape))
 
     def in_batches(self, work: Callable[[slice], T], users: int) -> list[T]:
         """Call `work`, which may call `updates`, on slices of at most `batch_users`.

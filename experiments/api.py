@@ -17,6 +17,7 @@ from fedsim.experiments.importing import importing_from
 from fedsim.experiments.launching import jobs
 from fedsim.experiments.launching.composing import instantiate
 from fedsim.experiments.runners import Estimate, Run, run_estimation, run_training
+from fedsim.experiments.settings import HOOKS
 from fedsim.experiments.training.given import Given
 
 if TYPE_CHECKING:
@@ -43,7 +44,8 @@ def train(
     `model` is a torch module, which stays as it is, or the name of a built-in one. `train` and
     `test` are pairs (x, y), torch or Hugging Face data sets, or pandas frames, and `user_ids` gives
     each training example's user. Without `train`, `data` names the data. `loss` and `metrics`
-    are functions of (scores, y). `callback` gets each round's row. `out` names a run's folder,
+    are functions of (scores, y). `callback` gets each round's row. `update`, `combine`, `step`
+    and `mechanism` may be objects of your own. `out` names a run's folder,
     where the same call goes on after a stop; without it nothing is written.
 
     Bad arguments raise ValueError.
@@ -135,6 +137,11 @@ def _with_objects(
     if hasattr(task := keys.get("task"), "loss") and not isinstance(task, Mapping | type):
         given = replace(given, task=keys.pop("task"))
         keys["task.name"] = type(task).__name__
+    for key in (*HOOKS, "mechanism"):
+        if callable(own := keys.get(key)) or hasattr(own, "report_bytes"):
+            given = replace(given, hooks=given.hooks | {key: own})
+            name = getattr(own, "__name__", type(own).__name__)
+            keys[key] = {"_target_": name} if key == "mechanism" else name
     if given.train is not None:
         source = keys.get("data") or {}
         source = {"name": source} if isinstance(source, str) else source

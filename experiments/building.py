@@ -6,18 +6,16 @@ import math
 import pkgutil
 from collections.abc import Callable, Mapping
 from dataclasses import asdict, fields, replace
-from typing import Any, TypeVar
+from typing import Any
 
 from fedsim.errors import FedsimError, InputError
-from fedsim.experiments.settings import BUILT_IN, MechanismConfig, TrustConfig
+from fedsim.experiments.settings import BUILT_IN, MechanismConfig
 from fedsim.mechanisms import registry
 from fedsim.mechanisms.base import Mechanism
 from fedsim.mechanisms.foreign import Foreign
-from fedsim.privacy.trust import Terms, Trust, fitting
-
-Config = TypeVar("Config", bound=TrustConfig)
-
-_CLIPPED = {"_target_": BUILT_IN, "name": "clip_only"}
+from fedsim.privacy.sums import PrivateSum
+from fedsim.privacy.terms import Terms
+from fedsim.privacy.trust import make_sum, trust_model
 
 log = logging.getLogger(__name__)
 
@@ -66,8 +64,9 @@ def _built_in(config: MechanismConfig) -> bool:
 
 
 def build_mechanism(
-    config: MechanismConfig, dim: int, instantiate: Callable[..., Any]
+    config: MechanismConfig, dim: int, instantiate: Callable[..., Any], own: Any = None
 ) -> Mechanism:
+    """`own` is a mechanism from Python, or a class or function that builds one."""
     if config.epsilon is None:
         raise InputError("epsilon must be a number, such as 10, not null.")
     if _built_in(config):
@@ -75,7 +74,13 @@ def build_mechanism(
         built = registry.mechanism(**{"max_cost": config.max_cost, **arguments, "dim": dim})
     else:
         arguments = {"dim": dim, "epsilon": config.epsilon, "k": config.k, "delta": config.delta}
-        built = build_target("mechanism", config.mechanism, arguments, instantiate)
+        if own is None:
+            built = build_target("mechanism", config.mechanism, arguments, instantiate)
+        elif callable(own):
+            taken = inspect.signature(own).parameters
+            built = own(**{key: value for key, value in arguments.items() if key in taken})
+        else:
+            built = own
         if not isinstance(built, Mechanism):
             epsilon = getattr(built, "epsilon", config.epsilon)
             built = Foreign(name=type(built).__name__, dim=dim, epsilon=epsilon, wrapped=built)
@@ -86,40 +91,33 @@ def build_mechanism(
     return built
 
 
-def terms_of(config: TrustConfig, **more: Any) -> Terms:
-    """The config's keys of a trust model, with `more` of its terms. Refuses those that do not fit.
+def terms_of(config: MechanismConfig, **more: Any) -> Terms:
+    """The config's keys that are terms of a sum, with `more`. Refuses those that do not fit.
 
     That takes in a built-in mechanism, since what a trust model asks of one holds at any size.
     """
-    keys = {field.name for field in fields(Terms)} & {field.name for field in fields(TrustConfig)}
-    terms = Terms(**{key: getattr(config, key) for key in keys}, **more)
-    fitting(terms)
+    keys = {field.name for field in fields(Terms)} & vars(config).keys()
+    terms = Terms(**{key: getattr(config, key) for key in keys} | more)
+    kind = trust_model(terms.trust)
+    kind.check(terms, None)
     if terms.epsilon is None and "epsilon" in config.mechanism:
         raise InputError("mechanism.epsilon and the total both set the noise. Give one of them.")
     if _built_in(config):
         name = config.mechanism.get("name", "")
-        fitting(terms, registry.mechanism(name, dim=1024, epsilon=1.0, max_cost=math.inf))
+        kind.check(terms, registry.mechanism(name, dim=1024, epsilon=1.0, max_cost=math.inf))
     return terms
 
 
-def build_trust(
-    config: Config, terms: Terms, dim: int, instantiate: Callable[..., Any]
-) -> tuple[Trust, Config]:
-    """The trust model, and the config from which `build_mechanism` gives its users' mechanism."""
-    if (report := fitting(terms).report(terms)) is None:
-        unused = asdict(registry.Options())
-        sending = replace(config, mechanism=dict(_CLIPPED), epsilon=1.0, **unused)
-    else:
-        sending = replace(config, epsilon=report.epsilon, delta=report.delta)
-    mechanism = build_mechanism(sending, dim, instantiate)
-    if report and terms.total_epsilon and not 0.99 <= mechanism.epsilon / report.epsilon <= 1:
-        raise InputError(
-            f"total_epsilon needs epsilon={report.epsilon:g} per report, but {mechanism.name} has "
-            f"{mechanism.epsilon:g}. Let it take an argument epsilon, or drop total_epsilon."
-        )
-    if report and terms.total_epsilon and mechanism.delta > report.delta:
-        raise InputError(
-            f"total_epsilon needs delta={report.delta:g} per report, but {mechanism.name} has "
-            f"{mechanism.delta:g}. Set the run's delta, and not the mechanism's own."
-        )
-    return fitting(terms, mechanism)(terms, mechanism), sending
+def build_sum(
+    config: MechanismConfig,
+    dim: int,
+    instantiate: Callable[..., Any],
+    own: Any = None,
+    **terms: Any,
+) -> PrivateSum:
+    """The config's private sum. `terms` add to its keys, or take their place."""
+    return make_sum(
+        terms_of(config, **terms),
+        dim,
+        lambda needed: build_mechanism(replace(config, **needed._asdict()), dim, instantiate, own),
+    )

@@ -14,7 +14,7 @@ from flwr.app import ConfigRecord, Context
 from flwr.serverapp import Grid, ServerApp
 
 from fedsim.errors import InputError
-from fedsim.experiments import building
+from fedsim.experiments.building import mechanism_arguments, terms_of
 from fedsim.experiments.console import log_to_terminal, sturdy_streams
 from fedsim.experiments.engines.link import LinkGrid
 from fedsim.experiments.launching import app, jobs
@@ -53,9 +53,14 @@ def _serve(grid: Grid, context: Context) -> None:
         try:
             roster = take_roster(grid, config.nodes, config.engine.timeout)
             if job.folder and ledger.has_charges(job.folder / ledger.NAME):
-                roster = roster.as_before(start.state.seats)  # the plan counts these users alone
+                roster = roster.as_before(start.state.members)  # the plan counts these users alone
             plan = make_plan(config, given, problem, roster.users)
-            told = _instructions(plan.sending, problem)
+            if plan.sum.terms.user_state:
+                raise InputError(
+                    "This update keeps state, and a deployed node cannot tell when a run has ended "
+                    "and its users' state must be deleted. Simulate it, or keep no state."
+                )
+            told = _instructions(plan, problem)
             yield plan, Federation(grid, roster, told, _MESSAGE_BYTES, deployed=True)
         except httpx.HTTPStatusError as error:
             # `flwr stop` sends no signal: it revokes this process's token.
@@ -81,9 +86,11 @@ def _serve(grid: Grid, context: Context) -> None:
 
 
 def _refuse_what_nodes_cannot_do(config: TrainConfig, problem: Problem) -> None:
-    run_terms(config, deployed=True)
+    terms_of(config, **run_terms(config), deployed=True)
     if config.shortcut or config.mechanism.get("_target_") != BUILT_IN:
         raise InputError("Deployed nodes run built-in mechanisms only, without the shortcut.")
+    if config.attack is not None:
+        raise InputError("attack plays hostile users in a simulation. Leave it out.")
     if config.users is not None or config.engine.name != "local":
         raise InputError("Deployed nodes have their own users. Leave out users and engine.")
     if config.data.validation and problem.preparation.state()[1]:
@@ -93,15 +100,18 @@ def _refuse_what_nodes_cannot_do(config: TrainConfig, problem: Problem) -> None:
         )
 
 
-def _instructions(config: TrainConfig, problem: Problem) -> ConfigRecord:
-    """What nodes are told beside the model's weights. It names no code."""
-    mechanism = building.mechanism_arguments(config)
+def _instructions(plan: Plan, problem: Problem) -> ConfigRecord:
+    """What nodes are told beside the model's weights. A node runs only code that it names too."""
+    config, needed = plan.config, plan.sum.report_guarantee(plan.sum.terms)
+    assert needed is not None
+    mechanism = mechanism_arguments(replace(config, **needed._asdict()))
     mechanism.pop("shortcut", None)
     content = {
         "mechanism": mechanism,
         "model": None if config.model.get("_target_") else config.model,
         "encoder": config.encoder,
-        "local": asdict(config.local),
+        # Here a node of a release without such updates refuses it, and does not pass it over.
+        "local": asdict(config.local) | ({"update": config.update} if config.update else {}),
         "task": config.task["name"],
         "standardize": config.data.standardize,
         "vocabulary": vocabulary(problem.raw),

@@ -16,7 +16,7 @@ from scipy import special
 from fedsim.checks import real, whole
 from fedsim.data import read_vectors
 from fedsim.errors import InputError
-from fedsim.experiments.building import build_mechanism
+from fedsim.experiments.building import build_sum
 from fedsim.experiments.console import Progress
 from fedsim.experiments.runs import results
 from fedsim.experiments.settings import EstimateConfig
@@ -24,8 +24,9 @@ from fedsim.files import atomic, write_text
 from fedsim.limits import MAX_DIM, MAX_USERS, require_memory
 from fedsim.mechanisms.arguments import as_matrix
 from fedsim.mechanisms.ball import clipped, measure
-from fedsim.mechanisms.base import Mechanism
 from fedsim.mechanisms.privunit import PrivUnit
+from fedsim.privacy.sampling import Seeds
+from fedsim.privacy.sums import PrivateSum
 from fedsim.randomness import derive_int
 
 
@@ -93,7 +94,8 @@ def estimate(
         for key, found in (("users", users), ("dim", dim)):
             if (asked := getattr(config, key)) not in (found, getattr(EstimateConfig, key)):
                 raise InputError(f"{key}={asked}, but the vectors have {found:,}. Leave out {key}.")
-    mechanism = build_mechanism(config, dim, instantiate)
+    total = build_sum(config, dim, instantiate, users=users, cohort=users)
+    mechanism = total.mechanism
     needed = users * (12 * dim + mechanism.report_bytes)
     require_memory(needed, f"Estimating from {users:,} x {dim:,} values", "Lower users or dim.")
     if synthetic:
@@ -105,7 +107,7 @@ def estimate(
     truth = clip * held.mean(axis=0, dtype=np.float64)
     del held
 
-    release, errors, client, server = _trials(mechanism, vectors, truth, config, public, progress)
+    release, errors, client, server = _trials(total, vectors, truth, config, public, progress)
     described = results.describe(mechanism)
     timed = not described["shortcut"]
     optimal = clip**2 * PrivUnit(dim=dim, epsilon=mechanism.epsilon).expected_error(users)
@@ -116,7 +118,7 @@ def estimate(
         "repeats": repeats,
         "mse": float(errors.mean()),
         "mse_interval": interval(errors),
-        "mse_expected": clip**2 * mechanism.expected_error(users),
+        "mse_expected": clip**2 * total.error,
         "mse_optimal": optimal if mechanism.private else None,
         "ratio_to_optimum": errors.mean() / optimal if mechanism.private and optimal else None,
         "client_seconds": float(np.median(client)) / users if timed else None,
@@ -128,7 +130,7 @@ def estimate(
 
 
 def _trials(
-    mechanism: Mechanism,
+    total: PrivateSum,
     vectors: ndarray,
     truth: ndarray,
     config: EstimateConfig,
@@ -136,7 +138,7 @@ def _trials(
     shown: bool,
 ) -> tuple[ndarray, ndarray, ndarray, ndarray]:
     """The first estimate; and per repeat the squared error and both sides' seconds."""
-    repeats = config.repeats
+    repeats, mechanism = config.repeats, total.mechanism
     predicted = results.predicted_seconds(mechanism, len(vectors) * repeats)
     warned = results.warn_if_long(predicted, "repeats or users")
     if predicted < 1:  # load the kernels before the clock starts
@@ -145,13 +147,15 @@ def _trials(
     rows = []
     with Progress("repeat", repeats, shown=shown) as progress:
         for repeat in range(repeats):
-            round_seed = derive_int("round", public, repeat)
+            total.begin(Seeds(public, config.seed))
+            told, cohort = total.open(repeat)
             start = time.perf_counter()
-            reports = mechanism.encode_clipped(
-                vectors, config.clip, round_seed=round_seed, seed=config.seed
-            )
+            replies = list(total.replies(told, cohort, vectors))
             middle = time.perf_counter()
-            mean = config.clip * mechanism.aggregate(reports, round_seed=round_seed)
+            valid = [total.screen(reply) for reply in replies]
+            if sum(reply.users for reply in valid) < len(vectors):
+                raise InputError(f"{mechanism.name} refuses its own reports. Check `plausible`.")
+            mean: Any = total.close(valid, correlated=True)
             end = time.perf_counter()
             if repeat == 0:
                 release = mean

@@ -14,10 +14,11 @@ from flwr.clientapp import ClientApp
 from fedsim import data, protocol
 from fedsim.checks import one_of
 from fedsim.clients import LocalTrainer, NodePolicy, PrivateClient, kept
-from fedsim.clients.app import discreet, roster
-from fedsim.clients.requests import read_request, read_weights
+from fedsim.clients.algorithm import OwnUpdate
+from fedsim.clients.app import discreet, roster, serve
 from fedsim.data.source import CsvOptions
 from fedsim.errors import InputError
+from fedsim.experiments.building import resolve_target
 from fedsim.experiments.launching.composing import instantiate
 from fedsim.experiments.training.given import Given
 from fedsim.experiments.training.objective import build_task, targets_of
@@ -37,7 +38,7 @@ _DATA_KEYS = {f.name for f in fields(data.Source)} - {"name", "root", "path", "v
 _CSV_KEYS = {f"csv-{field.name}": field.name for field in fields(CsvOptions)}
 _KEYS = (
     *NodePolicy.config_keys(), *sorted(_DATA_KEYS), *_CSV_KEYS, "data", "kind", "task", "model",
-    "pretrained", "device", "partition-id", "num-partitions",
+    "update", "pretrained", "device", "partition-id", "num-partitions",
 )  # fmt: skip
 _GIVEN = Given(instantiate)
 
@@ -109,6 +110,8 @@ def _report(message: Message, context: Context) -> Message:
     with _the_servers_fault():
         told = protocol.record(message.content, protocol.CONFIG, ConfigRecord)
         asked = json.loads(str(told["task"]))
+        if (hook := asked["local"].pop("update", None)) not in (None, node.get("update")):
+            raise RefusedError(f"The server asks for {hook!r}. Name it as this node's update.")
         local, model_node = policy.local(asked["local"]), _allowed_model(node, asked)
         policy.allow_description(asked["mechanism"])
         if asked.get("task", task_node["name"]) != task_node["name"]:
@@ -132,26 +135,26 @@ def _report(message: Message, context: Context) -> Message:
         model = build_model(model_node, public, task, _GIVEN, 0)
         if chosen:
             policy.allow_model(0, sum(not any(layer.children()) for layer in model.modules()))
-        mechanism = policy.mechanism(asked["mechanism"], dimension(model))
-    request = read_request(message, mechanism, len(ids))
-    weights = read_weights(model, message, context)
+        size = dimension(model)
+        update = OwnUpdate(resolve_target("update", hook), size, local) if hook else None
+        mechanism = policy.mechanism(asked["mechanism"], update.size if update else size)
     plain_text = source.name == "text" and dataset.user_train is None
     ledger = NodeLedger(policy.ledger, ids, edition=edition, shifting=plain_text)
-    # The charge waits for the features: a first encoding may outlast the request.
-    policy.check(ledger, message, request, mechanism)
-    trainer = LocalTrainer(
-        model,
-        preparation.prepared(dataset.schema, dataset.x_train, dataset.text_train, keep=True),
-        dataset.y_train,
-        users=dataset.user_train,
-        local=local,
-        device=device,
-        task=task,
-        unusable=dataset.unusable,
-    )
-    trainer.load(weights)
-    client = PrivateClient(trainer, mechanism, user_ids=ids)
-    return client.answer(message, policy.charge(ledger, message, request, mechanism))
+
+    def client() -> PrivateClient:
+        trainer = LocalTrainer(
+            model,
+            preparation.prepared(dataset.schema, dataset.x_train, dataset.text_train, keep=True),
+            dataset.y_train,
+            users=dataset.user_train,
+            local=local,
+            device=device,
+            task=task,
+            unusable=dataset.unusable,
+        )
+        return PrivateClient(trainer, mechanism, user_ids=ids, update=update)
+
+    return serve(message, context, model, mechanism, len(ids), client, (policy, ledger))
 
 
 def _public(

@@ -108,11 +108,11 @@ def _rounds(live: "Session", callback: Callback | None, progress: bool) -> None:
 
     server, plan, folder = live.server, live.plan, live.folder
     done, objective = len(server.metrics.rows), live.problem.task.objective
-    reports = (plan.rounds - done) * min(plan.config.cohort, live.federation.roster.users)
-    warned = results.warn_if_long(results.predicted_seconds(plan.mechanism, reports), _FEWER)
+    reports = (plan.sum.rounds - done) * min(plan.config.cohort, live.federation.roster.users)
+    warned = results.warn_if_long(results.predicted_seconds(plan.sum.mechanism, reports), _FEWER)
     with (
         signals.deferred() if folder else nullcontext(threading.Event()) as stop,
-        Progress("round", plan.rounds, done, folder.name if folder else "", progress) as bar,
+        Progress("round", plan.sum.rounds, done, folder.name if folder else "", progress) as bar,
         tracking.tracker(plan.config.log, folder, done) as track,
     ):
         for row in server.rounds():

@@ -6,6 +6,7 @@ from typing import Any
 from fedsim.data.source import CsvOptions, Source
 
 BUILT_IN = "fedsim.mechanism"  # the `_target_` of fedsim's own mechanisms
+HOOKS = ("update", "combine", "step", "attack")  # keys that name a function of the user's own
 
 
 @dataclass
@@ -32,6 +33,7 @@ class TrustConfig(MechanismConfig):
     noise_cohort: int | None = None
     adjacency: str = "replace"
     sampling: str = "epochs"
+    hostile: float = 0.0
 
 
 @dataclass
@@ -86,6 +88,10 @@ class TrainConfig(TrustConfig):
     budget: float | None = None
     local: LocalConfig = field(default_factory=LocalConfig)
     optimizer: OptimizerConfig = field(default_factory=OptimizerConfig)
+    update: str | None = None
+    combine: str | None = None
+    step: str | None = None
+    attack: str | None = None
     engine: EngineConfig = field(default_factory=EngineConfig)
     nodes: int = 1
     device: str = "cpu"

@@ -18,6 +18,7 @@ if TYPE_CHECKING:
     from fedsim.mechanisms.ball import Ball
     from fedsim.mechanisms.base import Mechanism
     from fedsim.mechanisms.registry import mechanism, mechanism_names
+    from fedsim.privacy.trust import private_sum
     from fedsim.randomness import PrivateRandomness
 
 __all__ = [
@@ -28,6 +29,7 @@ __all__ = [
     "load",
     "mechanism",
     "mechanism_names",
+    "private_sum",
     "train",
 ]
 
@@ -41,6 +43,7 @@ _HOMES = {
     "train": "experiments.api",
     "mechanism": "mechanisms.registry",
     "mechanism_names": "mechanisms.registry",
+    "private_sum": "privacy.trust",
 }
 
 

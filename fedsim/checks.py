@@ -2,7 +2,7 @@
 
 import math
 import numbers
-from collections.abc import Collection
+from collections.abc import Collection, Mapping
 from typing import Any
 
 from fedsim.errors import InputError, unknown
@@ -42,6 +42,17 @@ def one_of(name: str, value: Any, choices: Collection[str]) -> str:
     if not isinstance(value, str) or value not in choices:
         raise unknown(name, value, choices)
     return value
+
+
+def numeric_arrays(name: str, values: Mapping[Any, Any]) -> dict[str, Any]:
+    """Copies of `values` as NumPy arrays, if a file can hold them without a pickle."""
+    import numpy as np
+
+    arrays = {key: np.array(value, order="C") for key, value in values.items()}
+    for key, array in arrays.items():
+        if not isinstance(key, str) or array.dtype.kind not in "fiub":
+            raise InputError(f"{name}[{key!r}] cannot be stored. Keep numbers or arrays, by name.")
+    return arrays
 
 
 def _is_real(value: Any) -> bool:

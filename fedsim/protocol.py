@@ -30,6 +30,7 @@ ACTION = "fedsim"
 QUERY, TRAIN = f"query.{ACTION}", f"train.{ACTION}"
 
 ROSTER, MODEL, USERS, REQUEST, CONFIG = "roster", "arrays", "users", "request", "config"
+SHARED, OPTIONS, STATES = "shared", "options", "states"
 REPORTS, VOTES, RECEIPT = "reports", "votes", "receipt"
 
 

@@ -2,17 +2,15 @@
 
 import logging
 from collections import Counter
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 
-import numpy as np
-from flwr.app import Array, ArrayRecord, ConfigRecord, Message, Metadata
+from flwr.app import Array, ArrayRecord, ConfigRecord, Message
 from flwr.common.constant import SUPERLINK_NODE_ID, ErrorCode
 from numpy import ndarray
 
 from fedsim import protocol
-from fedsim.mechanisms.arguments import read_only
-from fedsim.mechanisms.base import Mechanism
-from fedsim.privacy.clipping import BEYOND, WITHIN
+from fedsim.privacy.sending import NO_VOTES, Reply, Sender
+from fedsim.strategies.roster import Share
 
 _REFUSALS = {int(code): f"refused with {code.name}" for code in protocol.Refusal}
 _FLOWERS = {
@@ -29,53 +27,48 @@ log = logging.getLogger(__name__)
 
 
 class Inbox:
-    """`asked` maps (node, part) to the number of reports asked of it, in the `sent` messages."""
+    """The answers to the `sent` messages, one for each share. `screen` is the private sum's."""
+
+    COUNTS = ("asked", "reports", "dropped", "rejections", "bytes_up")
 
     def __init__(
         self,
-        mechanism: Mechanism,
-        round_number: int,
-        asked: dict[tuple[int, int], int],
-        sent: list[Metadata],
-        *,
-        voting: bool = False,
+        sender: Sender,
+        screen: Callable[[Reply], Reply],
+        shares: list[Share],
+        sent: list[Message],
     ) -> None:
-        self._mechanism, self._round, self._sent = mechanism, round_number, sent
+        self._expected, self._screen, self._round = sender, screen, sender.round.number
+        self._asked = {(share.node, part): len(share.users) for part, share in enumerate(shares)}
+        self._open, self._sent = set(self._asked), [message.metadata for message in sent]
+        self._heard = self._bytes = self.blank = 0
         self.served: set[int] = set()  # nodes that sent reports
         self.lacking: set[int] = set()  # nodes that lack the fixed weights
-        self._asked, self._open = asked, set(asked)
-        self.kept, self._voting = 0, voting
-        self.votes = self.lead = 0  # on the clip: how many, and how many more within than beyond
-        self.received_bytes = 0
-        self.dropped: Counter[str] = Counter()  # by cause: whole replies, or invalid reports
+        self.rejected: Counter[str] = Counter()  # by cause: whole replies, or invalid reports
 
-    @property
-    def heard(self) -> int:
-        """Users who sent something valid. A private vote takes the place of a report."""
-        return self.kept + self.votes * self._mechanism.private
+    def counts(self) -> dict[str, int]:
+        asked = sum(self._asked.values())
+        values = (asked, self._heard, asked - self._heard, self.rejected.total(), self._bytes)
+        return dict(zip(self.COUNTS, values, strict=True))
 
-    def reports(self, replies: Iterable[Message]) -> Iterator[ndarray]:
-        """The valid rows of each acceptable reply."""
+    def screened(self, messages: Iterable[Message]) -> Iterator[Reply]:
+        """The valid part of each acceptable reply."""
         heard = set()
-        for reply in replies:
-            heard.add(node := self._sender(reply))
-            if reply.has_error() and reply.error.code == protocol.Refusal.LACKS_WEIGHTS:
+        for message in messages:
+            heard.add(node := self._sender(message))
+            if message.has_error() and message.error.code == protocol.Refusal.LACKS_WEIGHTS:
                 self.lacking.add(node)
-            if isinstance(unpacked := self._unpack(reply), str):
-                self._drop(reply, unpacked, 1, "reply")
+            if isinstance(reply := self._unpack(message), str):
+                self._drop(node, reply, 1, "reply")
                 continue
-            matrix, votes = unpacked
-            self.votes += len(votes)
-            self.lead += int((votes == WITHIN).sum() - (votes == BEYOND).sum())
             self.served.add(node)
-            self.received_bytes += matrix.nbytes + votes.nbytes
-            valid = self._mechanism.valid(matrix)
-            if not valid.all():
-                self._drop(reply, "invalid report", int((~valid).sum()), "of the reports")
-                matrix = matrix[valid]
-            self.kept += len(matrix)
-            if len(matrix):
-                yield read_only(matrix)
+            valid = self._screen(reply)
+            if invalid := len(reply.rows) - len(valid.rows):
+                self._drop(node, "invalid report", invalid, "of the reports")
+            self._bytes += self._expected.counted_bytes(reply)
+            self._heard += valid.users
+            self.blank += reply.blank
+            yield valid
         for node in {node for node, _ in self._open} - heard:
             log.warning("Round %d: no reply came from node %d in time.", self._round, node)
 
@@ -86,15 +79,14 @@ class Inbox:
             return source
         return next((m.dst_node_id for m in self._sent if m.message_id == request), source)
 
-    def _drop(self, reply: Message, cause: str, count: int, what: str) -> None:
-        self.dropped[cause] += count
-        node = self._sender(reply)
+    def _drop(self, node: int, cause: str, count: int, what: str) -> None:
+        self.rejected[cause] += count
         log.warning(
             "Round %d: dropped %d %s from node %d: %s.", self._round, count, what, node, cause
         )
 
-    def _unpack(self, reply: Message) -> tuple[ndarray, ndarray] | str:
-        """The reply's reports and votes, or why it is dropped, in no words of the sender's."""
+    def _unpack(self, reply: Message) -> Reply | str:
+        """The reply, or why it is dropped, in no words of the sender's."""
         if reply.has_error():
             return (_REFUSALS | _FLOWERS).get(reply.error.code, "an error in place of reports")
         receipt = protocol.record(reply.content, protocol.RECEIPT, ConfigRecord)
@@ -108,18 +100,23 @@ class Inbox:
         if key not in self._open:
             return "second reply"
         self._open.remove(key)
-        if receipt.get("format") != self._mechanism.format:
+        mechanism, asked = self._expected.mechanism, self._asked[key]
+        if receipt.get("format") != mechanism.format:
             return "wrong format version"
-        if receipt.get("fingerprint") != self._mechanism.fingerprint:
+        if receipt.get("fingerprint") != mechanism.fingerprint:
             return "wrong fingerprint"
-        matrix = _matrix(array, self._asked[key], int(self._mechanism.report_bytes))
-        if isinstance(matrix, str):
-            return matrix
-        if not self._voting:
-            return matrix, np.empty(0, np.uint8)
-        most = self._asked[key] - len(matrix) * self._mechanism.private
-        votes = _matrix(arrays.get(protocol.VOTES), most, 1)
-        return votes if isinstance(votes, str) else (matrix, votes)
+        rows, votes = _matrix(array, *self._expected.shape(asked)), NO_VOTES
+        if isinstance(rows, str):
+            return rows
+        if self._expected.round.voting:
+            most = asked - len(rows) * mechanism.private
+            if isinstance(found := _matrix(arrays.get(protocol.VOTES), most, 1), str):
+                return found
+            votes = found
+        users, blank = receipt.get("users", asked), receipt.get("blank", 0)
+        if type(users) is not int or type(blank) is not int or not 0 <= blank <= users <= asked:
+            return "malformed reply"
+        return Reply(rows, votes, users, blank)
 
 
 def _matrix(array: Array | None, most: int, width: int) -> ndarray | str:

@@ -1,16 +1,20 @@
 """The server's optimiser."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
 
+import numpy as np
 import torch
+from numpy import ndarray
 from torch import Tensor, nn
 from torch.optim.adam import adam
 from torch.optim.sgd import sgd
 
-from fedsim.checks import one_of, real, whole
+from fedsim.checks import numeric_arrays, one_of, real, whole
 from fedsim.errors import FedsimError, InputError
 from fedsim.models.checks import trainable
+from fedsim.privacy.terms import Terms
 
 State = dict[str, Tensor]
 
@@ -59,12 +63,35 @@ def _adaptive_step(weights: Tensor, gradient: Tensor, state: State, lr: float, b
 _RULES = {"sgd": _sgd, "adam": _adam, "adagrad": _adagrad, "yogi": _yogi}
 
 
+@dataclass(frozen=True)
+class Server:
+    """What a `step` of your own sees, beside the round's noisy mean. ε covers all of it.
+
+    `state` and `shared` are dicts of arrays that last from round to round, and through a resume.
+    Users' updates can read `shared`. `optimize(gradient)` gives the weights to which the run's
+    optimiser would step.
+    """
+
+    weights: ndarray  # (dim,) float32: the trainable parameters, in the model's order
+    round: int  # from 1
+    lr: float  # this round's
+    users: int
+    cohort: int  # as planned, whoever has answered
+    state: dict[str, ndarray]
+    shared: dict[str, ndarray]
+    optimize: Callable[[ndarray], ndarray]
+
+
+Step = Callable[[Server, ndarray], ndarray]  # returns the new weights
+
+
 class ServerOptimizer:
     """SGD, Adam, Adagrad or Yogi on a model's trainable parameters, as one vector.
 
     The first two are torch's, and the others are FedAdagrad and FedYogi as Flower has them.
     `momentum` is β₁. A `schedule` of linear or cosine takes the rate to zero over `rounds`.
-    `average` is the decay of a moving average of the iterates; 0 keeps the last one.
+    `average` is the decay of a moving average of the iterates; 0 keeps the last one. `step` is a
+    function of your own from a `Server` and the noisy mean to the new weights.
     """
 
     def __init__(
@@ -77,6 +104,7 @@ class ServerOptimizer:
         schedule: str = "constant",
         rounds: int | None = None,
         average: float = 0.0,
+        step: Step | None = None,
     ) -> None:
         one_of("optimizer", name, _RULES)
         one_of("optimizer.schedule", schedule, _SCHEDULES)
@@ -86,6 +114,7 @@ class ServerOptimizer:
         self._lr = real("optimizer.lr", lr, 0, 1e30)
         self._momentum = real("optimizer.momentum", momentum, 0, 0.99999)
         self._average = real("optimizer.average", average, 0, 0.99999)
+        self._own_step = step
         self.rounds = 1 if rounds is None else whole("rounds", rounds, 1)
         self._parameters = list(trainable(model).values())
         weights = self._weights()
@@ -106,9 +135,58 @@ class ServerOptimizer:
         """The learning rate of a round, counted from 1."""
         return self._lr * self._schedule(min(1.0, (round_number - 1) / self.rounds))
 
-    def step(self, gradient: Tensor, round_number: int) -> None:
-        weights, state, lr = self._weights(), self.state, self.rate(round_number)
-        _RULES[self._name](weights, gradient, state, lr, self._momentum)
+    def require_size(self, size: int) -> None:
+        """Only a step of your own can use a sum of more or fewer values than the model trains."""
+        if size != self.dim and self._own_step is None:
+            raise InputError(
+                f"The mechanism has dim={size}, but the model trains {self.dim} values. Build it "
+                "with dim=optimizer.dim. An update that sends more needs a step that takes them."
+            )
+
+    def restore(self, stored: Mapping[str, Tensor]) -> None:
+        for name, value in self.state.items():
+            value.copy_(stored[name])
+        self.state |= {name: value for name, value in stored.items() if "/" in name}
+
+    def shared(self) -> dict[str, ndarray]:
+        """What the step of your own has left for the users."""
+        return self._own("shared")
+
+    def _own(self, kind: str) -> dict[str, ndarray]:
+        named = ((*name.partition("/"), value) for name, value in self.state.items())
+        return {name: value.numpy() for own, _, name, value in named if own == kind}
+
+    def _optimized(self, gradient: Tensor, lr: float) -> Tensor:
+        weights = self._weights()
+        _RULES[self._name](weights, gradient, self.state, lr, self._momentum)
+        return weights
+
+    def _stepped(self, step: Step, mean: Tensor, number: int, terms: Terms) -> Tensor:
+        def optimize(gradient: ndarray) -> ndarray:
+            return self._optimized(self._vector(gradient, "optimize got"), lr).numpy()
+
+        lr, kept = self.rate(number), {kind: self._own(kind) for kind in ("state", "shared")}
+        server = Server(
+            self._weights().numpy(), number, lr, terms.users, terms.size, **kept, optimize=optimize
+        )
+        weights = self._vector(step(server, mean.numpy()), "step returned")
+        self.state = {name: value for name, value in self.state.items() if "/" not in name}
+        for kind, values in kept.items():
+            arrays = numeric_arrays(f"server.{kind}", values).items()
+            self.state |= {f"{kind}/{name}": torch.from_numpy(value) for name, value in arrays}
+        return weights
+
+    def _vector(self, values: ndarray, what: str) -> Tensor:
+        if np.shape(values) != (self.dim,):
+            raise InputError(f"{what} shape {np.shape(values)}, and the weights are ({self.dim},).")
+        return torch.from_numpy(np.array(values, np.float32))
+
+    def step(self, gradient: Tensor, round_number: int, terms: Terms | None = None) -> None:
+        if self._own_step is None:
+            weights = self._optimized(gradient, self.rate(round_number))
+        else:
+            weights = self._stepped(self._own_step, gradient, round_number, terms or Terms())
+        state = self.state
         if not math.isfinite(torch.linalg.vector_norm(weights)):
             raise DivergedError(round_number)
         state["steps"] += 1

@@ -21,42 +21,52 @@ _POLL_SECONDS = 0.5
 log = logging.getLogger(__name__)
 
 
-class Seat(NamedTuple):
+class Member(NamedTuple):
     """What a node says of itself. Unlike its id, this outlives a restart."""
 
     rank: int
     users: int
     name: str
 
-    def holds_the_users_of(self, other: "Seat") -> bool:
+    def holds_the_users_of(self, other: "Member") -> bool:
         return self[1:] == other[1:] and (bool(self.name) or self.rank == other.rank)
 
 
+class Share(NamedTuple):
+    """The users that one request asks for, counted from their node's `first` in the federation."""
+
+    node: int
+    name: str
+    first: int
+    users: ndarray
+
+
 class Roster:
-    """The node `nodes[i]` sits in `seats[i]`, and hosts the users from `bounds[i]` up to the next.
+    """`members[i]` has the id `nodes[i]` now, and hosts the users from `bounds[i]` up to the next.
 
     `fixed` has the digest of the fixed weights that each node is known to hold.
     """
 
-    def __init__(self, seated: dict[int, Seat], fixed: dict[int, str]) -> None:
-        self.nodes, self.seats, self.fixed = list(seated), list(seated.values()), fixed
-        self.bounds = np.cumsum([0, *(seat.users for seat in self.seats)])
-        self._waiting: dict[int, Seat | None] = {}  # nodes that came later, and have no seat
+    def __init__(self, members: dict[int, Member], fixed: dict[int, str]) -> None:
+        self.nodes, self.members, self.fixed = list(members), list(members.values()), fixed
+        self.bounds = np.cumsum([0, *(member.users for member in self.members)])
+        self._waiting: dict[int, Member | None] = {}  # nodes that came later, and replace no member
 
     @property
     def users(self) -> int:
         return int(self.bounds[-1])
 
-    def shares(self, cohort: ndarray, most: int) -> Iterator[tuple[int, int, ndarray]]:
-        """Split a sorted cohort into (seat, its first user, its own numbers for at most `most`)."""
+    def shares(self, cohort: ndarray, most: int) -> Iterator[Share]:
+        """Split a sorted cohort by node, and into parts of at most `most` users."""
         cuts = np.searchsorted(cohort, self.bounds)
         for i, first in enumerate(self.bounds[:-1].tolist()):
             for start in range(cuts[i], cuts[i + 1], most):
-                yield i, first, cohort[start : min(start + most, cuts[i + 1])] - first
+                users = cohort[start : min(start + most, cuts[i + 1])] - first
+                yield Share(self.nodes[i], self.members[i].name, first, users)
 
-    def as_before(self, stored: Sequence[Seat] | None) -> "Roster":
-        """These nodes in the seats of an earlier run. None stands for seats that were not kept."""
-        known = [seat._replace(name="") for seat in self.seats] if stored is None else stored
+    def as_before(self, stored: Sequence[Member] | None) -> "Roster":
+        """These nodes as the members of an earlier run. None stands for a run that kept none."""
+        known = [member._replace(name="") for member in self.members] if stored is None else stored
         if len(set(known)) < len(known):
             raise InputError(
                 "Two nodes of this run cannot be told apart, so going on could count one's reports "
@@ -64,44 +74,44 @@ class Roster:
             )
         if stored is None:
             return self
-        seated = {}
-        for seat in stored:
-            pairs = zip(self.nodes, self.seats, strict=True)
-            matches = [node for node, own in pairs if own.holds_the_users_of(seat)]
-            if len(matches) != 1 or matches[0] in seated:
+        members = {}
+        for member in stored:
+            pairs = zip(self.nodes, self.members, strict=True)
+            matches = [node for node, own in pairs if own.holds_the_users_of(member)]
+            if len(matches) != 1 or matches[0] in members:
                 raise InputError(
-                    f"The run had a node with {seat.users:,} users and partition-id {seat.rank}, "
-                    f"and {len(matches)} of the nodes now here fit it. Connect each node once, "
-                    "with the users and the ledger that it had, or start a new run."
+                    f"The run had a node with {member.users:,} users and partition-id "
+                    f"{member.rank}, and {len(matches)} of the nodes now here fit it. Connect each "
+                    "node once, with the users and the ledger that it had, or start a new run."
                 )
-            seated[matches[0]] = seat
-        for node in set(self.nodes) - set(seated):
+            members[matches[0]] = member
+        for node in set(self.nodes) - set(members):
             log.warning("Node %d was no part of this run, and is left out.", node)
-        return Roster(seated, self.fixed)
+        return Roster(members, self.fixed)
 
     def refresh(self, grid: Grid, timeout: float) -> None:
-        """Give a node that has restarted its seat back. If all are away, wait for one."""
+        """Give a node that has restarted its place back. If all are away, wait for one."""
         deadline = time.monotonic() + timeout
         while True:
             present = set(grid.get_node_ids())
             if new := present - {*self.nodes, *self._waiting}:
                 self._waiting |= dict.fromkeys(new) | _ask(grid, new, timeout, self.fixed)
-            for node, seat in list(self._waiting.items()):
+            for node, member in list(self._waiting.items()):
                 if (
                     node in present
-                    and not (seat and self._seat(node, seat, present))
+                    and not (member and self._readmit(node, member, present))
                     and node in new
                 ):
-                    log.warning("Node %d fits no single free seat of this run, and waits.", node)
+                    log.warning("Node %d replaces no single member of this run, and waits.", node)
             if present & set(self.nodes) or time.monotonic() > deadline:
                 return
             time.sleep(_POLL_SECONDS)
 
-    def _seat(self, node: int, seat: Seat, present: set[int]) -> bool:
+    def _readmit(self, node: int, member: Member, present: set[int]) -> bool:
         # A dead node counts as present for a while. Only a name shows that this one replaces it.
-        fitting = [i for i, own in enumerate(self.seats) if seat.holds_the_users_of(own)]
+        fitting = [i for i, own in enumerate(self.members) if member.holds_the_users_of(own)]
         free = [i for i in fitting if self.nodes[i] not in present]
-        if len(choice := fitting if seat.name and len(fitting) == 1 else free) != 1:
+        if len(choice := fitting if member.name and len(fitting) == 1 else free) != 1:
             return False
         (i,) = choice
         log.info("Node %d has come back as node %d.", self.nodes[i], node)
@@ -112,10 +122,10 @@ class Roster:
 
 def _ask(
     grid: Grid, nodes: Iterable[int], timeout: float, fixed: dict[int, str]
-) -> dict[int, Seat]:
-    """The seats of those of `nodes` that answer. Their digests go into `fixed`."""
+) -> dict[int, Member]:
+    """The members among `nodes`, if they answer. Their digests go into `fixed`."""
     queries = {node: Message(RecordDict(), node, protocol.QUERY, ttl=timeout) for node in nodes}
-    found: dict[int, Seat] = {}
+    found: dict[int, Member] = {}
     for reply in grid.send_and_receive(list(queries.values()), timeout=timeout):
         node = reply.metadata.src_node_id
         if not reply.has_content() or node not in queries or node in found:
@@ -123,7 +133,7 @@ def _ask(
         record = protocol.record(reply.content, protocol.ROSTER, ConfigRecord)
         users, rank = record.get("users"), record.get("rank")
         if type(users) is int and type(rank) is int and users >= 0:
-            found[node] = Seat(rank, users, str(record.get("name", ""))[:64])
+            found[node] = Member(rank, users, str(record.get("name", ""))[:64])
             fixed[node] = str(record.get("fixed", ""))
     return found
 
@@ -141,9 +151,9 @@ def take_roster(grid: Grid, nodes: int, timeout: float) -> Roster:
     fixed: dict[int, str] = {}
     found = _ask(grid, present, timeout, fixed)
     room = min(MAX_USERS, available_memory() // _BYTES_PER_USER)
-    while len(found) > 1 and sum(seat.users for seat in found.values()) > room:
+    while len(found) > 1 and sum(member.users for member in found.values()) > room:
         del found[max(found, key=lambda node: found[node].users)]
-    users = sum(seat.users for seat in found.values())
+    users = sum(member.users for member in found.values())
     require_memory(users * _BYTES_PER_USER, f"Keeping track of {users:,} users", "Use fewer.")
     for node in set(present) - set(found):
         log.warning(

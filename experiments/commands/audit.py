@@ -1,15 +1,11 @@
 """`fedsim audit`: a statistical test of the privacy claim of a report, or of a central round."""
 
-from collections.abc import Callable
-from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
-import numpy as np
-
 from fedsim.checks import whole
 from fedsim.errors import FedsimError
-from fedsim.experiments.building import build_trust, terms_of
+from fedsim.experiments.building import build_sum
 from fedsim.experiments.comparison.audit_plot import plot_audit
 from fedsim.experiments.console import Progress, print_summary
 from fedsim.experiments.launching.app import launch
@@ -17,9 +13,9 @@ from fedsim.experiments.launching.composing import instantiate
 from fedsim.experiments.runs import results
 from fedsim.experiments.runs.job import Job, execute
 from fedsim.experiments.settings import AuditConfig
-from fedsim.limits import MAX_DIM, require_memory
-from fedsim.privacy.audit import Audit, audit, audit_scores, check_request
-from fedsim.privacy.trust import Trust
+from fedsim.limits import MAX_DIM
+from fedsim.privacy.audit import Audit, audit
+from fedsim.privacy.canaries import CLIP, audit_sum
 
 _MOST_USERS = 1000
 _OF_TRUST = ("trust", "adjacency", "sampling", "noise_multiplier", "noise_cohort")
@@ -40,11 +36,10 @@ def run(config: AuditConfig, folder: Path) -> dict[str, Any]:
     users = min(dim, _MOST_USERS)
     cohort = users if config.cohort is None else whole("cohort", config.cohort, 1, users)
     users = users if config.sampling == "poisson" else cohort
-    terms = terms_of(config, users=users, cohort=cohort, rounds=1)
-    trust, _ = build_trust(config, terms, dim, instantiate)
-    mechanism = trust.mechanism
+    total = build_sum(config, dim, instantiate, users=users, cohort=cohort, rounds=1, clip=CLIP)
+    mechanism = total.mechanism
     # Where the noise is not the users' own, only a whole round has any.
-    whole_round = not mechanism.private and trust.trusted is not None
+    whole_round = not mechanism.private and total.trusted is not None
     results.warn_if_long(results.predicted_seconds(mechanism, 3 * config.samples), "samples")
     with Progress("percent", 100) as progress:
         done = 0
@@ -55,18 +50,10 @@ def run(config: AuditConfig, folder: Path) -> dict[str, Any]:
             for _ in range(100 * before // config.samples, 100 * done // config.samples):
                 progress.advance()
 
-        if whole_round:
-            found = _audit_rounds(trust, config, advance)
-        else:
-            found = audit(
-                mechanism,
-                samples=config.samples,
-                confidence=config.confidence,
-                seed=config.seed,
-                progress=advance,
-            )
-
-    claimed = trust.guarantee(1)
+        keys: dict[str, Any] = {k: getattr(config, k) for k in ("samples", "confidence", "seed")}
+        keys["progress"] = advance
+        found = audit_sum(total, **keys) if whole_round else audit(mechanism, **keys)
+    claimed = total.guarantee(1)
     result = {
         **results.describe(mechanism),
         "private_noise": results.noise_source(config.seed),
@@ -94,8 +81,8 @@ def run(config: AuditConfig, folder: Path) -> dict[str, Any]:
     what = "releases" if whole_round else "reports"
     if whole_round:
         size += f", in whole rounds of {cohort:,} users"
-    elif trust.trusted:
-        size += f", for single reports, as {trust.trusted} gets them"
+    elif total.trusted:
+        size += f", for single reports, as {total.trusted} gets them"
     print_summary(
         {
             "Mechanism": results.headline(result),
@@ -109,32 +96,6 @@ def run(config: AuditConfig, folder: Path) -> dict[str, Any]:
         }
     )
     return result
-
-
-def _audit_rounds(trust: Trust, config: AuditConfig, advance: Callable[[int], None]) -> Audit:
-    from fedsim.experiments.training.canaries import neighbours
-
-    samples, users = config.samples, trust.terms.users
-    check_request(samples, config.confidence, config.seed)
-    size = 250 * samples + 32 * users * trust.mechanism.dim
-    require_memory(size, "This audit", "Lower samples or dim.")
-    # The same noise, without the cap that would allow one round only.
-    noise = trust.guarantee(1)["noise_multiplier"]
-    uncapped = replace(trust.terms, total_epsilon=None, noise_multiplier=noise)
-    pair, *sides = neighbours(type(trust)(uncapped, trust.mechanism), config.seed)
-    scores = np.empty((2, samples))
-    for start in range(0, samples, users):
-        count = min(users, samples - start)
-        scores[:, start : start + count] = [side.scores()[:count] for side in sides]
-        advance(count)
-    return audit_scores(
-        pair,
-        "the model's step along the user's update",
-        scores,
-        epsilon=trust.total(1),
-        delta=config.delta,
-        confidence=config.confidence,
-    )
 
 
 def _verdict(found: Audit) -> str:

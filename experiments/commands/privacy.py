@@ -6,9 +6,9 @@ from decimal import ROUND_CEILING, ROUND_FLOOR
 from pathlib import Path
 from typing import Any
 
-from fedsim.checks import positive, probability, whole
+from fedsim.checks import positive, whole
 from fedsim.errors import InputError
-from fedsim.experiments.building import build_trust, terms_of
+from fedsim.experiments.building import build_sum
 from fedsim.experiments.console import print_summary
 from fedsim.experiments.launching.app import launch
 from fedsim.experiments.launching.composing import instantiate
@@ -16,12 +16,12 @@ from fedsim.experiments.runs import results
 from fedsim.experiments.runs.job import Job, execute
 from fedsim.experiments.runs.results import rounded
 from fedsim.experiments.settings import PrivacyConfig
-from fedsim.limits import MAX_COHORT, MAX_DIM, MAX_USERS
+from fedsim.limits import MAX_DIM
 from fedsim.mechanisms.base import MAX_EPSILON, MIN_EPSILON, Mechanism
 from fedsim.mechanisms.compressed import CompressedPrivUnitG
 from fedsim.privacy import composition
 from fedsim.privacy.shuffle import shuffled_epsilon
-from fedsim.privacy.trust import Trust
+from fedsim.privacy.sums import PrivateSum
 
 _NO_GAIN = 0.99  # A bound above this share of the local ε is no gain worth the name.
 _WHAT_IFS = ("epsilon_shuffled", "epsilon_for_budget", "epsilon_for_budget_at_delta")
@@ -40,41 +40,34 @@ def work(job: Job) -> None:
 
 
 def run(config: PrivacyConfig, folder: Path) -> dict[str, Any]:
-    whole("epochs", config.epochs, 1, composition.MAX_REPORTS)
-    whole("cohort", config.cohort, 1, MAX_COHORT)
-    probability("delta", config.delta)
     if config.budget is not None:
         positive("budget", config.budget)
-    if config.rounds is not None:
-        whole("rounds", config.rounds, 1)
-    dim, users = whole("dim", config.dim, 1, MAX_DIM), whole("users", config.users, 1, MAX_USERS)
-    sizes = {"cohort": config.cohort, "epochs": config.epochs, "rounds": config.rounds}
-    terms = terms_of(config, users=users, **sizes)
-    trust, _ = build_trust(replace(config, max_cost=math.inf), terms, dim, instantiate)
-    mechanism = trust.mechanism
-    if trust.trusted and config.budget is not None:
+    dim = whole("dim", config.dim, 1, MAX_DIM)
+    total = build_sum(replace(config, max_cost=math.inf), dim, instantiate, budget=None)
+    mechanism, terms = total.mechanism, total.terms
+    if total.trusted and config.budget is not None:
         raise InputError(f"Under trust={terms.trust}, give the budget as total_epsilon.")
 
     result = {
         **results.describe(mechanism),
         "private_noise": results.noise_source(config.seed),
-        "users": users,
+        "users": terms.users,
         "epochs": terms.planned_epochs,
         "rounds": terms.planned_rounds,
         "cohort": config.cohort,
         "delta": config.delta,
         "budget": config.budget,
-        **trust.guarantee(trust.planned),
+        **total.guarantee(total.planned),
         **dict.fromkeys(_WHAT_IFS),
     }
     lines = {"Mechanism": results.headline(result)}
     if result["epsilon_total"] is None:
         lines["Guarantee"] = "None. This control adds no noise: the server sees each update."
-    elif trust.trusted:
-        lines |= _trusting(result, trust, trust.trusted) | {"Not covered": _NOT_COVERED}
+    elif total.trusted:
+        lines |= _trusting(result, total, total.trusted) | {"Not covered": _NOT_COVERED}
     else:
         result["delta_total"] = min(1.0, result["delta_total"])
-        result |= _what_ifs(mechanism, config, trust.planned)
+        result |= _what_ifs(mechanism, config, total.planned)
         lines |= _wording(result, mechanism) | {"Not covered": _NOT_COVERED}
     indent = "\n" + " " * (max(map(len, lines)) + 2)
     lines = {label: text.replace("\n", indent) for label, text in lines.items()}
@@ -82,11 +75,11 @@ def run(config: PrivacyConfig, folder: Path) -> dict[str, Any]:
     return result
 
 
-def _trusting(result: dict[str, Any], trust: Trust, trusted: str) -> dict[str, str]:
+def _trusting(result: dict[str, Any], total: PrivateSum, trusted: str) -> dict[str, str]:
     return {
-        "Run": f"{result['rounds']:,} rounds of {trust.terms.size:,} out of {result['users']:,} "
-        f"users, which count as {trust.planned:,} {trust.unit}{'s' * (trust.planned != 1)}",
-        "Noise": trust.setting(),
+        "Run": f"{result['rounds']:,} rounds of {total.terms.size:,} out of {result['users']:,} "
+        f"users, which count as {total.planned:,} {total.unit}{'s' * (total.planned != 1)}",
+        "Noise": total.setting(),
         **results.trusted_total(result, trusted),
     }
 

@@ -1,11 +1,12 @@
 """A training run's state between rounds.
 
 A checkpoint holds what trains. Fixed weights go once into a file of their own, which is removed
-when the final model holds them. Format 1 had them in the checkpoint, and kept no seats.
+when the final model holds them. Format 1 had them in the checkpoint, and did not keep the
+nodes, which format 2 calls "seats".
 """
 
 import json
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from pathlib import Path
 
 from torch import Tensor, nn
@@ -13,7 +14,7 @@ from torch import Tensor, nn
 from fedsim.errors import InputError
 from fedsim.files import parse_json
 from fedsim.models import weights
-from fedsim.strategies.roster import Seat
+from fedsim.strategies.roster import Member
 from fedsim.strategies.state import State
 
 FORMAT = 2
@@ -41,8 +42,8 @@ def save(folder: Path, checkpoint: Checkpoint) -> None:
         "public_seed": checkpoint.public_seed,
         "classes": checkpoint.classes,
     }
-    if not checkpoint.deployed:
-        record["seats"] = None  # a simulation may go on with another number of nodes
+    members = record.pop("members")
+    record["seats"] = members if checkpoint.deployed else None  # a simulation's nodes may change
     weights.save_tensors(folder / NAME, tensors, {"fedsim": json.dumps(record)})
 
 
@@ -54,12 +55,10 @@ def read(folder: Path) -> Checkpoint | None:
         record = parse_json(metadata["fedsim"])
         if (version := record.pop("format")) in (1, FORMAT):
             seed, classes = record.pop("public_seed"), record.pop("classes", None)
+            seats = record.pop("seats", None)
+            record["members"] = None if seats is None else [Member(*seat) for seat in seats]
             state = State(**record | {key: _below(tensors, at) for key, at in _TENSORS.items()})
-            if state.seats is not None:
-                state = replace(state, seats=[Seat(*seat) for seat in state.seats])
-            return Checkpoint(
-                seed, state, None if version == 1 else state.seats is not None, classes
-            )
+            return Checkpoint(seed, state, None if version == 1 else seats is not None, classes)
     except (AttributeError, KeyError, TypeError, ValueError) as error:
         raise InputError(
             f"{path} is damaged ({error}). Restore it, or start the run again in a new folder."

@@ -30,7 +30,8 @@ _NAMES = {
     # result.json and metrics.csv are here for some of their parts. The other parts may be shared.
     Disclosure.OPERATOR: """
         gradients blank_updates seconds seconds_per_round
-        result.json metrics.csv tensorboard train.log shuffler.safetensors .given.json .users.json
+        result.json metrics.csv tensorboard train.log shuffler.safetensors user_states.sqlite
+        .given.json .users.json
     """,
 }
 # What would tell of a secret choice of users, by the setting that makes one.

@@ -25,7 +25,7 @@ _INPUTS = ("input", "init", "data.path", "data.test")
 GIVEN, USERS = ".given.json", ".users.json"
 _HANDLE_USERS_DATA = ("fedsim.data", "fedsim.clients", "fedsim.experiments.engines")
 # What runs did before these keys existed.
-_ONCE_IMPLIED = {
+_ONCE_IMPLIED: dict[str, Any] = {
     "task.name": "classification",
     "encoder": None,
     "local.prox": 0,
@@ -35,6 +35,8 @@ _ONCE_IMPLIED = {
     "noise_cohort": None,
     "adjacency": "replace",
     "sampling": "epochs",
+    "hostile": 0,
+    **dict.fromkeys(["update", "combine", "step", "attack"]),
 }
 _FIELDS = {  # that readers rely on
     RECORD: {"command": str, "status": str, "settings": dict, "cwd": str},

@@ -1,5 +1,6 @@
 """What a finished training run leaves: its result, and its files."""
 
+import logging
 import statistics
 from pathlib import Path
 from typing import Any
@@ -18,33 +19,42 @@ DEFAULT_SEED = (
     "This run's noise comes from the default seed, 0, so anyone can remove it, and its ε protects "
     "nobody. For real protection set seed=null (seed=None in Python). To simulate, give a seed."
 )
+_BLANK = (
+    "%s updates were zero or not finite, and taught the model nothing. Look for unusable rows, "
+    "a loss that is NaN or flat, and users without examples."
+)
 _COUNTED = ("reports", "dropped", "bytes_up", "bytes_down")
+
+log = logging.getLogger(__name__)
 
 
 def summarise(
     plan: Plan, problem: Problem, federation: Federation, server: Server, default_seed: bool
 ) -> dict[str, Any]:
-    config, mechanism, metrics = plan.config, plan.mechanism, server.metrics
+    config, mechanism, metrics = plan.config, plan.sum.mechanism, server.metrics
     seconds, clips = metrics.column("seconds"), metrics.column("clip")
-    adaptive = plan.trust.terms.clip_quantile is not None
+    adaptive = plan.sum.terms.clip_quantile is not None
     result = {
         **results.describe(mechanism),
         "private_noise": "seeded" if server.repeatable else "system",
         "default_seed": default_seed,
         "rounds": len(metrics.rows),
-        "planned_rounds": plan.rounds,
+        "planned_rounds": plan.sum.rounds,
         "complete": server.complete,
         "seconds_per_round": statistics.median(seconds) if seconds else None,
-        **plan.trust.guarantee(server.exposure),
+        **plan.sum.guarantee(plan.sum.sampler.participations),
         "delta": config.delta,
         "users": federation.roster.users,
-        "clip": clips[-1] if adaptive and clips else config.clip,
+        "clip": clips[-1] if adaptive and clips else plan.sum.terms.clip,
         "adaptive_clip": adaptive,
         **{name: int(sum(metrics.column(name))) for name in _COUNTED},
+        "blank_updates": None if federation.deployed else int(sum(metrics.column("blank_updates"))),
         "gradients": federation.gradients,
         "objects": problem.objects,
         **problem.preparation.notes,
     }
+    if blank := result["blank_updates"]:
+        log.warning(_BLANK, f"{blank:,} of {result['reports']:,}")
     result["server_only"] = disclosure.server_only(result)
     scored = _scored(plan, problem, server)
     if taken := scored.keys() & result.keys():

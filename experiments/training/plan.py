@@ -1,24 +1,25 @@
 """From the settings and the size of the federation to a trust model and its rounds."""
 
 import logging
-import math
 from dataclasses import asdict, dataclass, replace
+from typing import Any
 
 from torch import nn
 
 from fedsim.checks import one_of, real, whole
 from fedsim.clients import LocalTraining
+from fedsim.clients.algorithm import OwnUpdate
 from fedsim.data.schema import Schema
-from fedsim.experiments.building import build_trust, terms_of
+from fedsim.errors import InputError
+from fedsim.experiments.building import build_sum, resolve_target, terms_of
 from fedsim.experiments.engines.ray_cluster import cluster_address
-from fedsim.experiments.settings import PartitionConfig, TrainConfig
+from fedsim.experiments.settings import HOOKS, PartitionConfig, TrainConfig
 from fedsim.experiments.training.given import Given
 from fedsim.experiments.training.problem import Problem, checked_device
-from fedsim.limits import MAX_COHORT
-from fedsim.mechanisms.base import MAX_EPSILON, MIN_EPSILON, Mechanism
+from fedsim.mechanisms.base import MAX_EPSILON, MIN_EPSILON
 from fedsim.models.checks import dimension
 from fedsim.privacy.clipping import FIRST_CLIP
-from fedsim.privacy.trust import Terms, Trust
+from fedsim.privacy.sums import PrivateSum
 from fedsim.strategies import ServerOptimizer
 
 AUTO = "auto"
@@ -26,7 +27,7 @@ AUTO = "auto"
 log = logging.getLogger(__name__)
 
 
-def check_early(config: TrainConfig) -> None:
+def check_early(config: TrainConfig, given: Given) -> None:
     """What can be refused before data is downloaded or features are computed."""
     whole("epochs", config.epochs, 1, 10**5)
     whole("nodes", config.nodes, 1, 10**4)
@@ -37,17 +38,13 @@ def check_early(config: TrainConfig) -> None:
         real("clip (unless auto)", config.clip, 1e-30, 1e30)
         if config.clip_quantile != TrainConfig.clip_quantile:
             log.warning("clip_quantile has no effect without clip=auto.")
-    real("dropout", config.dropout, 0, 1)
     real("data.validation", config.data.validation, 0, 0.99)
     real("engine.timeout", config.engine.timeout, 0.001, 1e9)
     one_of("engine", config.engine.name, ("local", "ray"))
     if config.engine.name == "ray":
         cluster_address(config.engine.address)
-    if config.cohort != AUTO:
-        whole("cohort", config.cohort, 1, MAX_COHORT)
-    for name, least in (("rounds", 1), ("seed", 0)):
-        if getattr(config, name) is not None:
-            whole(name, getattr(config, name), least)
+    if config.seed is not None:
+        whole("seed", config.seed, 0)
     for key, scheme in (("alpha", "dirichlet"), ("shards", "shards")):
         changed = getattr(config.partition, key) != getattr(PartitionConfig, key)
         if changed and config.partition.name != scheme:
@@ -56,94 +53,87 @@ def check_early(config: TrainConfig) -> None:
     ServerOptimizer(nn.LayerNorm(1), **asdict(optimizer), rounds=1)
     LocalTraining(**asdict(config.local))
     checked_device(config.device)
-    run_terms(config)
+    terms_of(config, **run_terms(config) | {"combine": hooks_of(config, given)["combine"]})
+    if config.attack is not None and not config.hostile:
+        raise InputError("attack is what hostile users send. Give their share, as hostile=0.05.")
 
 
-def run_terms(config: TrainConfig, users: int = 1, *, deployed: bool = False) -> Terms:
-    return terms_of(
-        config,
-        budget=config.budget,
-        dropout=config.dropout,
-        clip_quantile=config.clip_quantile if config.clip == AUTO else None,
-        deployed=deployed,
-        users=users,
-        cohort=1 if config.cohort == AUTO else config.cohort,
-        epochs=config.epochs,
-        rounds=config.rounds,
-    )
+def hooks_of(config: TrainConfig, given: Given) -> dict[str, Any]:
+    """The function for each hook's key: the caller's, the one that the key names, or None."""
+    names = {key: getattr(config, key) for key in HOOKS if key not in given.hooks}
+    return given.hooks | {key: name and resolve_target(key, name) for key, name in names.items()}
+
+
+def run_terms(config: TrainConfig, users: int = 1) -> dict[str, Any]:
+    """The terms of the run's sum that are not the keys of the same name."""
+    adaptive = config.clip == AUTO
+    return {
+        "users": users,
+        "cohort": 1 if config.cohort == AUTO else config.cohort,
+        "clip": FIRST_CLIP if adaptive else float(config.clip),
+        "clip_quantile": config.clip_quantile if adaptive else None,
+        "combine": None,
+    }
 
 
 @dataclass(frozen=True)
 class Plan:
-    """`config` has a number wherever the settings said auto: for `clip`, the first one.
-
-    `sending` is the config from which nodes build the mechanism.
-    """
+    """`config` has a number wherever the settings said auto, but for `clip`."""
 
     config: TrainConfig
-    trust: Trust
-    sending: TrainConfig
+    sum: PrivateSum
+    update: OwnUpdate | None
+    hooks: dict[str, Any]
 
-    @property
-    def mechanism(self) -> Mechanism:
-        return self.trust.mechanism
 
-    @property
-    def rounds(self) -> int:
-        """What the run expects."""
-        return self.trust.rounds
+def plan_of(config: TrainConfig, given: Given, dim: int, users: int) -> Plan:
+    """For settings in which the cohort is a number."""
+    hooks, local = hooks_of(config, given), LocalTraining(**asdict(config.local))
+    update = OwnUpdate(hooks["update"], dim, local) if hooks["update"] else None
+    size, stateful = (update.size, update.keeps_state) if update else (dim, False)
+    terms = run_terms(config, users) | {"combine": hooks["combine"], "user_state": stateful}
+    total = build_sum(config, size, given.instantiate, hooks.get("mechanism"), **terms)
+    return Plan(config, total, update, hooks)
 
 
 def make_plan(config: TrainConfig, given: Given, problem: Problem, users: int) -> Plan:
     dim, schema = dimension(problem.model), problem.dataset.schema
-
-    def planned(config: TrainConfig) -> Plan:
-        return Plan(config, *build_trust(config, run_terms(config, users), dim, given.instantiate))
-
     automatic = AUTO in (config.cohort, config.optimizer.lr)
     if config.cohort == AUTO:  # first, since the noise may depend on it
         config = replace(config, cohort=_recipe(schema, users, dim, None)["cohort"])
-    plan = planned(config)
-    if config.budget is not None and plan.trust.total(1) is None:
-        log.warning("%s is not private, and runs without the budget.", plan.mechanism.name)
-        plan = planned(config := replace(config, budget=None))
+    plan = plan_of(config, given, dim, users)
+    if config.budget is not None and plan.sum.spent(1) is None:
+        log.warning("%s is not private, and runs without the budget.", plan.sum.mechanism.name)
+        plan = plan_of(config := replace(config, budget=None), given, dim, users)
     if config.optimizer.lr == AUTO:
-        rate = _recipe(schema, users, dim, plan.trust)["lr"]
+        rate = _recipe(schema, users, dim, plan.sum)["lr"]
         config = replace(config, optimizer=replace(config.optimizer, lr=rate))
     if automatic:
         lr = config.optimizer.lr
         log.info("From the sizes and the noise: cohort=%d, optimizer.lr=%.3g.", config.cohort, lr)
-    _announce(plan, config)
-    clip = FIRST_CLIP if config.clip == AUTO else float(config.clip)
-    return replace(plan, config=replace(config, clip=clip))
+    _announce(plan.sum, config)
+    return replace(plan, config=config)
 
 
-def _recipe(schema: Schema, users: int, dim: int, trust: Trust | None) -> dict[str, float]:
-    """Without a `trust`, only the cohort is of use: it rests on the number of users alone."""
+def _recipe(schema: Schema, users: int, dim: int, total: PrivateSum | None) -> dict[str, float]:
+    """Without a `total`, only the cohort is of use: it rests on the number of users alone."""
     from fedsim.models.recipe import head_settings
 
-    private = trust is not None and trust.mechanism.private
     return head_settings(
-        epsilon=trust.mechanism.epsilon if trust and private else math.inf,
-        noise=trust.added_error if trust else 0.0,
+        noise=total.added_error if total else 0.0,
         users=users,
         dim=dim,
-        outputs=schema.outputs,
-        epochs=trust.terms.planned_epochs if trust else 1,
-        cohort=trust.terms.cohort if trust else None,
+        epochs=total.terms.planned_epochs if total else 1,
+        cohort=total.terms.cohort if total else None,
         regression=bool(schema.scale),
     )
 
 
-def _announce(plan: Plan, asked: TrainConfig) -> None:
-    trust, terms = plan.trust, plan.trust.terms
-    if not trust.trusted and terms.total_epsilon is None:
+def _announce(total: PrivateSum, asked: TrainConfig) -> None:
+    trust = total.terms.trust
+    if not total.trusted and total.terms.total_epsilon is None:
         return  # the settings say it all
-    if plan.sending.mechanism.get("name") != (name := asked.mechanism.get("name")):
-        log.info(
-            "Under trust=%s users send clipped updates, and %s is not used.", terms.trust, name
-        )
-    exposure = int(min(trust.planned, trust.limit))
-    total = trust.running_total(exposure)
-    words = "" if total is None else f" In total ε = {total:.4g} per user."
-    log.info("Plan: trust=%s, %d rounds, %s.%s", terms.trust, plan.rounds, trust.setting(), words)
+    if not total.mechanism.private and (name := asked.mechanism.get("name")) != "clip_only":
+        log.info("Under trust=%s users send clipped updates, and %s is not used.", trust, name)
+    words = "" if total.epsilon is None else f" In total ε = {total.epsilon:.4g} per user."
+    log.info("Plan: trust=%s, %d rounds, %s.%s", trust, total.rounds, total.setting(), words)

@@ -4,7 +4,6 @@ import logging
 import time
 from collections.abc import Iterator
 from dataclasses import asdict, dataclass, replace
-from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -13,14 +12,16 @@ from flwr.serverapp import Grid
 from torch import nn
 
 from fedsim.errors import FedsimError, InputError
-from fedsim.experiments.runs import checkpoint, results, shuffler
+from fedsim.experiments.runs import checkpoint, results
 from fedsim.experiments.runs.checkpoint import Checkpoint
 from fedsim.experiments.runs.metrics import Metrics, Row
 from fedsim.experiments.training.objective import checked_metrics
 from fedsim.experiments.training.plan import Plan
 from fedsim.experiments.training.problem import Problem
+from fedsim.experiments.training.user_states import UserStates
 from fedsim.models import weights
 from fedsim.privacy import ledger
+from fedsim.privacy.sampling import Seeds
 from fedsim.strategies import ServerOptimizer, strategy_for
 from fedsim.strategies.optimizer import DivergedError
 from fedsim.strategies.roster import Roster
@@ -57,22 +58,23 @@ class Server:
         folder: Path | None,
     ) -> None:
         config = self._config = plan.config
-        self._plan, self._problem, self._federation = plan, problem, federation
+        self._sum, self._problem, self._federation = plan.sum, problem, federation
         self._start, self._folder = start, folder
         self.repeatable = config.seed is not None and not federation.deployed
         self._judge = weights.twin(problem.model).to(config.device)
         self._optimizer = ServerOptimizer(
-            weights.twin(problem.model), **asdict(config.optimizer), rounds=plan.rounds
+            weights.twin(problem.model),
+            **asdict(config.optimizer),
+            rounds=plan.sum.rounds,
+            step=plan.hooks["step"],
         )
         self._strategy = strategy_for(
-            plan.mechanism,
+            plan.sum,
             self._optimizer,
-            clip=config.clip,
-            seed=start.public_seed,
             timeout=config.engine.timeout,
             message_bytes=federation.message_bytes,
         )
-        self._strategy.rely_on(plan.trust, config.seed if self.repeatable else None)
+        self._user_states: UserStates | None = None
         self._scores: Row | None = None  # of the model as it is now
         self.metrics, self._save_after = Metrics(None, 0), 0.0
         if isinstance(problem.task, OwnTask):
@@ -96,31 +98,31 @@ class Server:
         path = folder and folder / ledger.NAME
         if path and state.weights and not path.exists():
             raise _forgetful(path, state.round)
-        self.ledger = shuffler.NotingLedger(
+        self.ledger = ledger.Ledger(
             roster.users, path, replay_after=state.round if self.repeatable else None
         )
         if self.ledger.charges < state.round:
             raise _forgetful(path, state.round)
-        state, waiting = shuffler.read(folder, self.ledger, state) if folder else (state, None)
+        seeds = Seeds(self._start.public_seed, self._config.seed if self.repeatable else None)
         try:
-            self._strategy.begin(roster, self.ledger, state, waiting)
+            self._strategy.begin(roster, seeds, state, self.ledger, folder)
         except (KeyError, RuntimeError, ValueError) as error:
             raise InputError(
                 f"The checkpoint in {folder} does not fit the model ({error}). Restore the model "
                 "and data it was made with."
             ) from error
         self.metrics = Metrics(folder, state.round)
+        if self._sum.terms.user_state:
+            self._user_states = UserStates(folder, state.round)
         if state.round:
             log.info("Continuing after round %d.", state.round)
         if folder:
-            ahead = partial(shuffler.write_ahead, folder, self.ledger, self._strategy.sampler)
-            self.ledger.before_charge = ahead
             checkpoint.save_fixed(folder, self._problem.model)
             self.save()
 
     def rounds(self) -> Iterator[Row]:
         """Each round's row, to the end of the run. Between two of them it is safe to `save`."""
-        while not self._finished():
+        while not self._sum.finished():
             row = self._round()
             # With fresh noise, users pay for a lost round again.
             due = not self.repeatable or time.monotonic() > self._save_after
@@ -132,46 +134,41 @@ class Server:
                 "The run trained no round: its users' budget went on rounds that were lost when it "
                 "was killed. A new run in another folder would spend their ε again."
             )
-        if self._strategy.spent() and (self._config.budget is not None or not self._at_the_end()):
+        if self._strategy.spent() and (self._config.budget is not None or not self.complete):
             log.info("No user has budget left for another report.")
-
-    def _at_the_end(self) -> bool:
-        done, most = self._strategy.state(), self._config.rounds
-        return done.epoch >= self._config.epochs or (most is not None and done.round >= most)
-
-    def _finished(self) -> bool:
-        return self._at_the_end() or self._strategy.spent()
 
     @property
     def complete(self) -> bool:
         """False if rounds that were lost in a crash left the run short of its plan."""
         done, config = len(self.metrics.rows), self._config
         estimated = config.budget is not None and config.dropout > 0  # chance decides the length
-        return done >= self._plan.rounds or (estimated and done == self.ledger.charges)
-
-    @property
-    def exposure(self) -> int:
-        return self._strategy.sampler.exposure
+        return done >= self._sum.rounds or (estimated and done == self.ledger.charges)
 
     def _round(self) -> Row:
         strategy, grid, number = self._strategy, self._federation.grid, len(self.metrics.rows) + 1
         start, self._scores = time.perf_counter(), None
+        total, states, clip = self._sum, self._user_states, self._sum.state().clip
         messages = strategy.ask(number, self._federation.instructions, grid)
+        if states:
+            for message in messages:
+                states.attach(message)
         replies = grid.send_and_receive(messages, timeout=self._config.engine.timeout)
-        done = strategy.step(number, replies)
+        done = strategy.step(number, states.detach(replies, number) if states else replies)
         row: dict[str, Any] = {
             **{key: done.counts[key] for key in _COUNTS},
             "round": number,
-            "epoch": done.epochs,
+            "epoch": total.sampler.epochs,
             "seconds": round(time.perf_counter() - start, 6),
-            "learning_rate": done.learning_rate,
-            "epsilon_total": self._plan.trust.running_total(self.exposure),
+            "learning_rate": self._optimizer.rate(number),
+            "epsilon_total": total.spent_so_far(total.sampler.participations),
         }
-        if self._plan.trust.terms.clip_quantile is not None:
-            row["clip"] = done.clip
-        if (described := results.describe(self._plan.mechanism))["shortcut"]:
+        if total.terms.clip_quantile is not None:
+            row["clip"] = clip
+        if done.blank:
+            row["blank_updates"] = done.blank
+        if (described := results.describe(total.mechanism))["shortcut"]:
             row.update(seconds=None, bytes_up=row["reports"] * described["report_bytes"])
-        if done.epochs.is_integer() or self._finished():
+        if row["epoch"].is_integer() or self._sum.finished():
             row |= self.scores()
         row = self.metrics.add(row)
         if not row["reports"]:
@@ -181,7 +178,7 @@ class Server:
     def _require_reports(self, causes: list[str]) -> None:
         """Stop if nodes have never answered, as when misconfigured, or have long ceased to."""
         reports, dropped = self.metrics.column("reports"), self.metrics.column("dropped")
-        never = not any(reports) and (len(reports) >= _FIRST_ROUNDS or self._finished())
+        never = not any(reports) and (len(reports) >= _FIRST_ROUNDS or self._sum.finished())
         ceased = len(reports) >= _SILENT_ROUNDS and not any(reports[-_SILENT_ROUNDS:])
         if (never or ceased) and any(dropped[-_SILENT_ROUNDS:]):
             raise FedsimError(
@@ -211,10 +208,15 @@ class Server:
             began = time.monotonic()
             self.metrics.sync()
             now = replace(self._start, state=self._strategy.state())
+            if self._user_states:
+                self._user_states.save(now.state.round)
             checkpoint.save(self._folder, now)
-            if self._finished() or not now.state.position:
-                (self._folder / shuffler.NAME).unlink(missing_ok=True)
+            self._sum.keep_secrets()
             self._save_after = began + _WORK_PER_SAVE * (time.monotonic() - began)
+
+    def close(self) -> None:
+        if self._user_states:
+            self._user_states.close()
 
 
 def _forgetful(path: Path | None, rounds: int) -> InputError:

@@ -3,7 +3,7 @@
 import logging
 import secrets
 from collections.abc import Callable, Iterator
-from contextlib import AbstractContextManager, contextmanager
+from contextlib import AbstractContextManager, closing, contextmanager
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
@@ -13,7 +13,7 @@ from fedsim.experiments.runs import checkpoint, tracking
 from fedsim.experiments.runs.checkpoint import Checkpoint
 from fedsim.experiments.runs.folder import require_same_objects
 from fedsim.experiments.settings import TrainConfig
-from fedsim.experiments.training import outcome
+from fedsim.experiments.training import outcome, user_states
 from fedsim.experiments.training.given import Given
 from fedsim.experiments.training.plan import Plan, check_early
 from fedsim.experiments.training.problem import Problem, load_problem, with_stored_classes
@@ -48,6 +48,7 @@ class Session:
         )
         if self.folder:
             outcome.save(self.folder, self.plan, self.problem, server.model(), result)
+            (self.folder / user_states.NAME).unlink(missing_ok=True)
         return result
 
 
@@ -60,7 +61,7 @@ def session(
     default_seed: bool,
 ) -> Iterator[Session]:
     """Check everything, connect, and restore what `folder` holds of the run."""
-    check_early(config)
+    check_early(config, given)
     tracking.check(config.log, folder)
     stored = checkpoint.read(folder) if folder else None
     if stored and stored.deployed not in (None, deployed is not None):
@@ -79,7 +80,7 @@ def session(
         load_weights(problem.model, config.init)
     with (deployed or simulated)(config, given, problem, start) as (plan, federation):
         server = Server(plan, problem, federation, start, folder)
-        claims = plan.trust.running_total(1) is not None
+        claims = plan.sum.spent_so_far(1) is not None
         own = given.train is not None or config.data.path is not None
         if default_seed := default_seed and own and claims and server.repeatable:
             log.warning(outcome.DEFAULT_SEED)
@@ -89,4 +90,5 @@ def session(
                 "users hold. ε covers a made-up user, and not the person behind an example.",
                 config.partition.name,
             )
-        yield Session(plan, given, problem, federation, server, folder, default_seed)
+        with closing(server):
+            yield Session(plan, given, problem, federation, server, folder, default_seed)

@@ -15,18 +15,18 @@ from fedsim import data
 from fedsim.checks import real
 from fedsim.clients import LocalTrainer, LocalTraining, PrivateClient, client_app
 from fedsim.errors import InputError
-from fedsim.experiments.building import build_mechanism
 from fedsim.experiments.engines.local import LocalGrid
 from fedsim.experiments.runs.checkpoint import Checkpoint
 from fedsim.experiments.settings import TrainConfig
 from fedsim.experiments.training.given import Given
-from fedsim.experiments.training.plan import Plan, make_plan
+from fedsim.experiments.training.plan import Plan, make_plan, plan_of
 from fedsim.experiments.training.problem import Problem, load_problem
 from fedsim.experiments.training.server import Federation
 from fedsim.kernels import threads
 from fedsim.mechanisms.base import Mechanism
 from fedsim.models import weights
 from fedsim.models.checks import dimension
+from fedsim.privacy.sending import Hostile
 from fedsim.strategies.roster import take_roster
 
 
@@ -47,10 +47,8 @@ def _users(config: TrainConfig, problem: Problem, seed: int) -> data.Partition:
     )
 
 
-def _everyone(
-    config: TrainConfig, problem: Problem, users: data.Partition, mechanism: Mechanism
-) -> PrivateClient:
-    dataset = problem.dataset
+def _everyone(plan: Plan, problem: Problem, users: data.Partition) -> PrivateClient:
+    config, dataset, attack = plan.config, problem.dataset, plan.hooks["attack"]
     # Elsewhere than on the CPU the trainer would move the model from under the server.
     model = problem.model if config.device == "cpu" else weights.twin(problem.model)
     trainer = LocalTrainer(
@@ -63,7 +61,10 @@ def _everyone(
         task=problem.task,
         unusable=dataset.unusable,
     )
-    return PrivateClient(trainer, mechanism, config.seed)
+    hostile = attack and Hostile(config.hostile, attack)
+    return PrivateClient(
+        trainer, plan.sum.mechanism, config.seed, update=plan.update, hostile=hostile
+    )
 
 
 def hosting(everyone: Callable[[], PrivateClient]) -> ClientApp:
@@ -89,7 +90,6 @@ class _Recipe:
     """
 
     config: TrainConfig
-    given: Given
     seed: int
     parcel: Any
     key: str = field(default_factory=lambda: uuid.uuid4().hex)
@@ -102,13 +102,13 @@ class _Recipe:
 
         if self.key not in _built:
             _built.clear()
-            if not isinstance(problem := ray.get(self.parcel), Problem):
-                fixed, problem = problem, load_problem(self.config, self.given, self.seed)
+            given, problem = ray.get(self.parcel)
+            if not isinstance(problem, Problem):
+                fixed, problem = problem, load_problem(self.config, given, self.seed)
                 weights.assign(problem.model, fixed)
-            config, dim = self.config, dimension(problem.model)
-            mechanism = build_mechanism(config, dim, self.given.instantiate)
-            users = _users(config, problem, self.seed)
-            _built[self.key] = _everyone(config, problem, users, mechanism)
+            users = _users(self.config, problem, self.seed)
+            plan = plan_of(self.config, given, dimension(problem.model), users.users)
+            _built[self.key] = _everyone(plan, problem, users)
         return _built[self.key]
 
 
@@ -129,8 +129,8 @@ def _on_ray(config: TrainConfig, given: Given, problem: Problem, seed: int) -> I
     if config.data.root is None and (root := os.environ.get("FEDSIM_DATA")):
         config = replace(config, data=replace(config.data, root=str(Path(root).absolute())))
     with ray_session(cluster_address(engine.address)):
-        sent = parcel(problem if given.has_objects else weights.fixed(problem.model))
-        recipe = _Recipe(config, Given(given.instantiate), seed, sent)
+        own = problem if given.has_objects else weights.fixed(problem.model)
+        recipe = _Recipe(config, seed, parcel((Given(given.instantiate, hooks=given.hooks), own)))
         yield RayGrid(recipe, config.nodes, cpus=cpus, gpus=gpus, timeout=engine.timeout)
 
 
@@ -141,12 +141,12 @@ def simulated(
     seed = start.public_seed
     users = _users(config, problem, seed)
     plan = make_plan(config, given, problem, users.users)
-    client = _everyone(config, problem, users, plan.mechanism)
+    client = _everyone(plan, problem, users)
     with ExitStack() as stack:
         if config.engine.name == "ray":
-            grid = stack.enter_context(_on_ray(plan.sending, given, problem, seed))
+            grid = stack.enter_context(_on_ray(plan.config, given, problem, seed))
         else:
             grid = LocalGrid(hosting(lambda: client), config.nodes)
         roster = take_roster(grid, config.nodes, config.engine.timeout)
-        path, size = client.trainer.path, message_bytes(plan.mechanism)
+        path, size = client.trainer.path, message_bytes(plan.sum.mechanism)
         yield plan, Federation(grid, roster, ConfigRecord(), size, gradients=path)

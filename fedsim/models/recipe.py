@@ -12,20 +12,18 @@ _SAMPLING = 0.01  # a coordinate's variance that stands for all but the privacy 
 
 def head_settings(
     *,
-    epsilon: float,
     noise: float,
     users: int,
     dim: int,
-    outputs: int,
     epochs: int,
     cohort: int | None = None,
     regression: bool = False,
 ) -> dict[str, float]:
     """`cohort`, `lr` and `clip` for a linear head of `dim` parameters on features of one length.
 
-    `noise` is the squared error that privacy adds to one user's update of norm 1; `epsilon` acts
-    through it. The steps are as large as they can be while the noise of all of them together moves
-    a score by a fixed amount. A `cohort` that is given is kept.
+    `noise` is the squared error that privacy adds to one user's update of norm 1. The steps are
+    as large as they can be while the noise of all of them together moves a score by a fixed
+    amount. A `cohort` that is given is kept.
     """
     cohort = min(users, cohort or math.ceil(users / _ROUNDS))
     rounds = epochs * math.ceil(users / cohort)

@@ -11,7 +11,6 @@ from dataclasses import dataclass
 import numpy as np
 from numpy import ndarray
 
-from fedsim.mechanisms.ball import measure
 from fedsim.mechanisms.base import Mechanism
 from fedsim.randomness import PrivateRandomness
 
@@ -38,12 +37,12 @@ def voting_chance(mechanism: Mechanism, cohort: int) -> float:
 
 
 def vote(
-    mechanism: Mechanism, updates: ndarray, clip: float, chance: float, private: PrivateRandomness
+    mechanism: Mechanism, norms: ndarray, clip: float, chance: float, private: PrivateRandomness
 ) -> tuple[ndarray, ndarray]:
     """Who votes, (n,) bool, and how, (n, 1) uint8. A private voter must send no report."""
-    true = _votes(updates, clip)
+    true = _votes(norms[:, None], clip)
     if not mechanism.private:
-        return np.ones(len(updates), bool), true
+        return np.ones(len(norms), bool), true
     voter, side, blind = private.uniforms("vote on the clip", 3).T
     # With this chance, rounded up, a fair coin answers: the odds are then at most e^ε.
     by_coin = blind[:, None] < 2 / (1 + math.exp(mechanism.epsilon)) * (1 + 1e-12)
@@ -51,10 +50,9 @@ def vote(
     return voter < chance, np.where(by_coin | (true == BLANK), coin, true)
 
 
-def _votes(updates: ndarray, clip: float) -> ndarray:
+def _votes(norms: ndarray, clip: float) -> ndarray:
     """An update that is zero or not finite takes neither side."""
-    lengths = measure(updates)[2][:, None]
-    return np.where(lengths > 0, np.where(lengths <= clip, WITHIN, BEYOND), BLANK).astype(np.uint8)
+    return np.where(norms > 0, np.where(norms <= clip, WITHIN, BEYOND), BLANK).astype(np.uint8)
 
 
 @dataclass(frozen=True)

@@ -1,14 +1,15 @@
 """Who is asked in which round, and what the ledger is charged for it."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable
 from dataclasses import dataclass
+from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
 from numpy import ndarray
 
 from fedsim.privacy.ledger import Ledger
+from fedsim.privacy.terms import Terms
 from fedsim.randomness import PrivateRandomness, derive_int
 
 NOBODY = np.empty(0, np.int64)
@@ -28,46 +29,16 @@ class Seeds:
         return PrivateRandomness.seeded(np.zeros(1), self.private, "trusted party", number)
 
 
-@dataclass
-class Place:
+def permutation(count: int, secret: PrivateRandomness, label: str) -> ndarray:
+    """Uniform, by sorting on 128 secret bits each."""
+    return np.lexsort(secret.seeds(label, count).view(np.uint64).reshape(count, 2).T)
+
+
+class Place(NamedTuple):
     """How far a run has come: all that is needed to continue its sampling."""
 
     epoch: int = 0  # completed
     position: int = 0  # in this epoch's order
-
-
-class Cohorts:
-    """An epoch shuffles the users, and hands out each of those who are `eligible` once."""
-
-    def __init__(
-        self, users: int, size: int, seed: int, eligible: Callable[[ndarray], ndarray]
-    ) -> None:
-        self.users, self.size = users, min(size, users)
-        self._seed, self._eligible = seed, eligible
-        self.go_to(Place())
-
-    def go_to(self, place: Place) -> None:
-        self.place = place
-        shuffler = np.random.default_rng(derive_int("order", self._seed, place.epoch))
-        self._order = shuffler.permutation(self.users)
-        rest = self._order[place.position :]
-        self._queue = place.position + np.flatnonzero(self._eligible(rest))
-
-    @property
-    def epochs(self) -> float:
-        return self.place.epoch + self.place.position / self.users
-
-    def take(self) -> ndarray:
-        """The next cohort, in order of id. It is empty only when no user is eligible."""
-        if not len(self._queue):
-            self.go_to(Place(self.place.epoch + 1) if self.place.position else self.place)
-        taken, self._queue = self._queue[: self.size], self._queue[self.size :]
-        if len(self._queue):
-            self.place = Place(self.place.epoch, int(taken[-1]) + 1)
-        elif len(taken):
-            # The next queue is made on the next call, once this cohort has been charged.
-            self.place = Place(self.place.epoch + 1)
-        return np.sort(self._order[taken])
 
 
 class Draw(NamedTuple):
@@ -77,64 +48,68 @@ class Draw(NamedTuple):
 
 
 class Sampler(ABC):
-    """Draws cohorts while a user's exposure, as the ledger has it, stays within `limit`.
+    """Draws cohorts while each user's participations, as the ledger has them, are within `limit`.
 
-    Exposure is the count that a trust model composes over: reports, shuffles or rounds.
+    A participation is what a trust model composes over: a report, a shuffle or a round.
     """
 
-    place: Place
-
     def __init__(
-        self, ledger: Ledger, size: int, seeds: Seeds, *, dropout: float, limit: float
+        self, terms: Terms, ledger: Ledger, seeds: Seeds, limit: float, folder: Path | None
     ) -> None:
-        self._ledger, self._seeds, self._dropout, self._limit = ledger, seeds, dropout, limit
-        self._users = len(ledger.reports)
-        self.size = min(size, self._users)
+        self._ledger, self._seeds, self._limit, self._folder = ledger, seeds, limit, folder
+        self._users, self.size, self._dropout = terms.users, terms.size, terms.dropout
 
-    @abstractmethod
-    def go_to(self, place: Place, waiting: ndarray | None = None) -> None:
-        """Go on from `place`. `waiting` is what that method gave there, if it was kept."""
+    def go_to(self, place: Place) -> None:
+        self.place = place
 
     @abstractmethod
     def draw(self, number: int) -> Draw:
         """The cohort of round `number`. Charge it before the next call of any method."""
 
-    @abstractmethod
     def spent(self) -> bool:
         """Whether the limit allows no further round."""
+        return self.participations + 1 > self._limit
 
     @property
-    def exposure(self) -> int:
-        """That of the most exposed user."""
+    def participations(self) -> int:
+        """Of the user who has the most."""
         return int(self._ledger.reports.max())
 
     @property
     def epochs(self) -> float:
         return self.place.epoch + self.place.position / self._users
 
-    def waiting(self) -> ndarray | None:
-        """(users,) bool: who has yet to report in this epoch, where nothing else can tell."""
-        return None
+    def keep_secrets(self, finished: bool) -> None:  # noqa: B027
+        """See `PrivateSum.keep_secrets`. A public order has none."""
+
+    def _public_order(self, epoch: int) -> ndarray:
+        generator = np.random.default_rng(derive_int("order", self._seeds.public, epoch))
+        return generator.permutation(self._users)
+
+    def _present(self, cohort: ndarray, number: int) -> ndarray:
+        """Those who have not dropped out of round `number`."""
+        if not self._dropout:
+            return cohort
+        chance = np.random.default_rng(derive_int("dropout", self._seeds.public, number))
+        return cohort[chance.random(len(cohort)) >= self._dropout]
 
 
 class PublicEpochs(Sampler):
-    """Each user once an epoch, in an order that the public seed gives."""
+    """Each user who can still pay once an epoch, in an order that the public seed gives."""
 
-    def go_to(self, place: Place, waiting: ndarray | None = None) -> None:
-        reports, limit = self._ledger.reports, self._limit
-        self._cohorts = Cohorts(
-            self._users, self.size, self._seeds.public, lambda users: reports[users] + 1 <= limit
-        )
-        self._cohorts.go_to(place)
-        self.place = place
+    def go_to(self, place: Place) -> None:
+        self.place, self._order = place, self._public_order(place.epoch)
+        able = self._ledger.reports[self._order[place.position :]] + 1 <= self._limit
+        self._queue = place.position + np.flatnonzero(able)
 
     def draw(self, number: int) -> Draw:
-        cohort = self._cohorts.take()
-        self.place, share = self._cohorts.place, len(cohort) / self.size
-        if self._dropout:
-            chance = np.random.default_rng(derive_int("dropout", self._seeds.public, number))
-            cohort = cohort[chance.random(len(cohort)) >= self._dropout]
-        return Draw(cohort, cohort, share)
+        if not len(self._queue):  # made only now, when the last cohort has been charged
+            self.go_to(Place(self.place.epoch + 1) if self.place.position else self.place)
+        taken, self._queue = self._queue[: self.size], self._queue[self.size :]
+        epoch = self.place.epoch
+        self.place = Place(epoch, int(taken[-1]) + 1) if len(self._queue) else Place(epoch + 1)
+        cohort = self._present(np.sort(self._order[taken]), number)
+        return Draw(cohort, cohort, len(taken) / self.size)
 
     def spent(self) -> bool:
         return int(self._ledger.reports.min()) + 1 > self._limit

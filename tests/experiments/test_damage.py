@@ -14,11 +14,12 @@ from torch import nn
 import fedsim
 from fedsim.clients import LocalTrainer
 from fedsim.experiments.cli import main
-from fedsim.experiments.runs import checkpoint, shuffler
+from fedsim.experiments.runs import checkpoint
 from fedsim.files import parse_json
 from fedsim.models.weights import read_tensors, save_tensors
+from fedsim.privacy import shuffler
 from fedsim.privacy.ledger import Ledger
-from fedsim.strategies.state import State
+from fedsim.privacy.sampling import Place
 from tests.running import SAMPLES, after_round, crash, result
 
 pytestmark = pytest.mark.usefixtures("scratch", "no_plot")
@@ -74,10 +75,10 @@ def test_the_shufflers_stored_note_opens_unless_a_bit_has_flipped():
     shutil.copy(SAMPLES / "shuffler_v2.safetensors", shuffler.NAME)
     ledger = Ledger(10)
     ledger.charge(np.arange(10), 1, 0)
-    state, waiting = shuffler.read(Path(), ledger, State())
+    state, waiting = shuffler.read(Path(), ledger.charges, len(ledger.reports), Place())
     assert (state.position, np.flatnonzero(waiting).tolist()) == (6, [0, 3, 6, 9])
     flip(shuffler.NAME, -2)
-    assert shuffler.read(Path(), ledger, State()) == (State(), None)
+    assert shuffler.read(Path(), ledger.charges, len(ledger.reports), Place()) == (Place(), None)
 
 
 def test_no_flipped_bit_changes_what_a_tensor_file_gives():

@@ -18,7 +18,7 @@ from fedsim.experiments.cli import main
 from fedsim.experiments.engines.link import LinkGrid
 from fedsim.experiments.engines.local import LocalGrid
 from fedsim.models.reduction import Reduction
-from fedsim.strategies.roster import Roster, Seat
+from fedsim.strategies.roster import Member, Roster
 from tests.running import rows
 
 
@@ -102,10 +102,10 @@ def test_a_run_does_not_go_on_with_other_users(federation):
         federation.serve(Link({5: federation.a, 6: federation.node("b", slice(59, 119))}))
 
 
-@pytest.mark.parametrize("stored", [None, [Seat(0, 50, "")] * 2])
+@pytest.mark.parametrize("stored", [None, [Member(0, 50, "")] * 2])
 def test_nodes_that_cannot_be_told_apart_are_refused(stored):
     with pytest.raises(InputError, match="partition-id"):
-        Roster({2: Seat(0, 50, ""), 3: Seat(0, 50, "")}, {}).as_before(stored)
+        Roster({2: Member(0, 50, ""), 3: Member(0, 50, "")}, {}).as_before(stored)
 
 
 def test_a_node_that_restarts_rejoins(federation, capsys):

@@ -12,13 +12,12 @@ from fedsim.clients import LocalTrainer, NodePolicy, PrivateClient, client_app
 from fedsim.errors import FedsimError, InputError
 from fedsim.experiments.cli import main
 from fedsim.experiments.engines.local import LocalGrid
-from fedsim.experiments.runs import shuffler
 from fedsim.models.networks import linear
+from fedsim.privacy import shuffler
 from fedsim.privacy.ledger import Ledger
-from fedsim.privacy.trust import Terms, central
-from fedsim.privacy.trust.local import Local
+from fedsim.privacy.sampling import Place
+from fedsim.privacy.trust import central
 from fedsim.strategies import ServerOptimizer, strategy_for
-from fedsim.strategies.state import State
 from tests.experiments.test_deployed_runs import Link, federation  # noqa: F401
 from tests.running import SAMPLES, after_round, crash, result, rows, run_job, same_model
 
@@ -146,11 +145,8 @@ def test_a_stopped_shuffle_asks_nobody_twice_or_pays_again(train, monkeypatch, k
 
 def test_the_shufflers_stored_note_opens_until_a_round_begins():
     shutil.copy(SAMPLES / "shuffler_v1.safetensors", shuffler.NAME)
-    ledger = Ledger(10)
-    ledger.charge(np.arange(10), 1, 0)
-    assert np.flatnonzero(shuffler.read(Path(), ledger, State())[1]).tolist() == [0, 3, 6, 9]
-    ledger.charge(np.arange(0), 1, 0)
-    assert shuffler.read(Path(), ledger, State())[1] is None
+    assert np.flatnonzero(shuffler.read(Path(), 1, 10, Place())[1]).tolist() == [0, 3, 6, 9]
+    assert shuffler.read(Path(), 2, 10, Place())[1] is None
 
 
 @pytest.mark.parametrize("keys", [{"epsilon": 4}, {"trust": "central", "noise_multiplier": 1}])
@@ -189,8 +185,8 @@ def test_a_node_charges_and_caps_a_vote_as_a_report(tmp_path):
     client = PrivateClient(LocalTrainer(linear((2,), 2), x, y), mechanism)
     policy = NodePolicy(mechanisms=("privunitg",), max_epsilon=1, budget=2, ledger=tmp_path / "db")
     grid = LocalGrid(client_app(lambda context: client, policy=policy))
-    strategy = strategy_for(mechanism, ServerOptimizer(linear((2,), 2)))
-    strategy.rely_on(Local(Terms(cohort=400, clip_quantile=0.5), mechanism))
+    total = fedsim.private_sum(dim=6, users=400, mechanism=mechanism, clip_quantile=0.5)
+    strategy = strategy_for(total, ServerOptimizer(linear((2,), 2)))
 
     def replies(number):
         return list(grid.send_and_receive(strategy.ask(number, ConfigRecord(), grid)))

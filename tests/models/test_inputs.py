@@ -169,7 +169,7 @@ def test_the_recipe_is_made_for_the_presets_norm_and_clip():
 
 @given(st.integers(1, 10**8), st.floats(0, 1e9), st.integers(1, 100), st.integers(1, 10**6))
 def test_more_noise_gets_smaller_steps(users, noise, epochs, dim):
-    sizes = {"epsilon": 1, "users": users, "dim": dim, "outputs": 2, "epochs": epochs}
+    sizes = {"users": users, "dim": dim, "epochs": epochs}
     quiet, loud = (recipe.head_settings(noise=each, **sizes) for each in (noise, 2 * noise + 1))
     assert 1 <= quiet["cohort"] <= users
     assert 0 < loud["lr"] < quiet["lr"] < np.inf

@@ -11,10 +11,9 @@ from fedsim.errors import InputError
 from fedsim.privacy import clipping
 from fedsim.privacy.calibration import calibrate
 from fedsim.privacy.ledger import Ledger
-from fedsim.privacy.sampling import Place, Seeds
+from fedsim.privacy.sampling import Seeds
+from fedsim.privacy.sending import NO_VOTES, Reply
 from fedsim.privacy.shuffle import shuffled_total
-from fedsim.privacy.trust import Terms, fitting
-from fedsim.privacy.trust.base import Tally
 from fedsim.privacy.trust.central import LONGEST
 from fedsim.randomness import PrivateRandomness
 
@@ -22,15 +21,22 @@ MNIST = {"users": 60_000, "cohort": 600}
 
 
 def build(dim=8, name="privunitg", **keys):
-    terms = Terms(**{**MNIST, **keys})
-    report = fitting(terms).report(terms)
-    settings = report._asdict() if report else {}
-    mechanism = fedsim.mechanism(name if report else "clip_only", dim=dim, **settings)
-    return fitting(terms, mechanism)(terms, mechanism)
+    return fedsim.private_sum(dim=dim, mechanism=name, **{**MNIST, **keys})
 
 
 def spent(trust):
-    return trust.total(trust.planned)
+    return trust.epsilon
+
+
+def closed(trust, *replies, number=1):
+    """The mean of a seeded round with these replies."""
+    trust.begin(Seeds(0, 0))
+    trust.open(number)
+    return trust.close(map(trust.screen, replies))
+
+
+def sent(vectors, votes=NO_VOTES):
+    return Reply(np.asarray(vectors, np.float32).view(np.uint8), votes, len(vectors))
 
 
 @pytest.mark.parametrize(
@@ -53,8 +59,8 @@ def test_reference_poisson_epsilons(adjacency, epsilon):
     trust = build(trust="central", epochs=10, **keys)
     assert trust.planned == 1000
     assert epsilon <= spent(trust) <= 1.001 * epsilon
-    running = [trust.running_total(rounds) for rounds in (7, 8, 9)]
-    assert running == pytest.approx([trust.total(rounds) for rounds in (7, 8, 9)], rel=2e-4)
+    running = [trust.spent_so_far(rounds) for rounds in (7, 8, 9)]
+    assert running == pytest.approx([trust.spent(rounds) for rounds in (7, 8, 9)], rel=2e-4)
 
 
 @pytest.mark.parametrize(("epochs", "epsilon"), [(1, 0.1895), (10, 0.6631)])
@@ -151,7 +157,7 @@ def test_a_budget_caps_the_trust_models_own_total():
     trust = build(trust="central", noise_multiplier=12.6101, epochs=30, budget=2)
     assert (trust.limit, trust.rounds) == (10, 1000)
     with pytest.raises(InputError, match="does not cover one epoch"):
-        build(trust="shuffle", epsilon=4, budget=0.1).require_affordable()
+        build(trust="shuffle", epsilon=4, budget=0.1).epsilon  # noqa: B018
 
 
 def test_rounding_does_not_cost_the_last_report():
@@ -159,13 +165,8 @@ def test_rounding_does_not_cost_the_last_report():
 
 
 def drawn(trust, seeds, rounds, ledger=None):
-    ledger = ledger or Ledger(trust.terms.users)
-    sampler = trust.sampler(ledger, seeds)
-    sampler.go_to(Place())
-    for number in range(1, rounds + 1):
-        draw = sampler.draw(number)
-        ledger.charge(draw.charged, 1, 0)
-        yield draw
+    trust.begin(seeds, ledger=ledger)
+    return [trust.open(number)[1] for number in range(1, rounds + 1)]
 
 
 @pytest.mark.parametrize(
@@ -179,25 +180,26 @@ def test_a_secret_sample_shows_in_neither_the_public_seed_nor_the_ledger(keys):
     trust = build(users=200, cohort=50, **keys)
 
     def cohorts(*seeds):
-        return [draw.asked.tolist() for draw in drawn(trust, Seeds(*seeds), 3)]
+        return [asked.tolist() for asked in drawn(trust, Seeds(*seeds), 3)]
 
     assert cohorts(1) != cohorts(1)
     assert cohorts(1, 5) == cohorts(2, 5) != cohorts(1, 6)
-    assert {len(draw.charged) for draw in drawn(trust, Seeds(1), 9)} <= {0, 200}
+    drawn(trust, Seeds(1), 9)
+    assert len(set(trust.ledger.reports)) == 1
 
 
 @given(st.integers(1, 40), st.integers(1, 50))
 def test_a_shuffled_epoch_has_each_user_once(users, cohort):
     trust, ledger = build(trust="shuffle", epsilon=1, users=users, cohort=cohort), Ledger(users)
     draws = list(drawn(trust, Seeds(0, 0), 2 * trust.terms.rounds_per_epoch, ledger))
-    for epoch in np.split(np.concatenate([draw.asked for draw in draws]), 2):
+    for epoch in np.split(np.concatenate(draws), 2):
         assert sorted(epoch) == list(range(users))
     assert (ledger.reports == 2).all()
 
 
 def test_a_poisson_cohort_is_binomial():
     trust = build(trust="central", noise_multiplier=1, sampling="poisson", users=100, cohort=20)
-    sizes = np.array([len(draw.asked) for draw in drawn(trust, Seeds(0, 0), 2000)])
+    sizes = np.array([len(asked) for asked in drawn(trust, Seeds(0, 0), 2000)])
     assert sizes.mean() == pytest.approx(20, abs=4 * 4 / 2000**0.5)
     assert sizes.var() == pytest.approx(16, rel=4 * (2 / 2000) ** 0.5)
 
@@ -205,7 +207,7 @@ def test_a_poisson_cohort_is_binomial():
 def test_the_shuffler_mixes_all_nodes_reports_uniformly():
     trust, rows = build(trust="shuffle", epsilon=1), np.arange(3, dtype=np.uint8)[:, None]
     orders = [
-        next(trust.deliver(iter([rows[:1], rows[1:]]), Seeds(0, 0).secret(number))).tobytes()
+        next(trust._delivered(iter([rows[:1], rows[1:]]), Seeds(0, 0).secret(number))).tobytes()
         for number in range(600)
     ]
     counts = np.unique(orders, return_counts=True)[1]
@@ -224,14 +226,13 @@ def test_the_shuffler_mixes_all_nodes_reports_uniformly():
     ],
 )
 def test_the_servers_noise_depends_on_no_count(keys, deviation):
-    dim, secret = 100_000, Seeds(0, 0).secret(1)
-    trust = build(dim, trust="central", noise_multiplier=2, **keys)
-    empty = trust.release(Tally(None, 0, 0.0), 3.0, secret).gradient
+    dim = 100_000
+    trust = build(dim, trust="central", noise_multiplier=2, clip=3.0, **keys)
+    empty = closed(trust)
     assert empty.std() == pytest.approx(3 * deviation, rel=4 / (2 * dim) ** 0.5)
-    assert np.array_equal(empty, trust.release(Tally(np.zeros(dim), 7, 1.0), 3.0, secret).gradient)
+    assert np.array_equal(empty, closed(trust, sent(np.zeros((7, dim)))))
     # No low bit shows a tiny sum.
-    nudged = trust.release(Tally(np.full(dim, 1e-9), 7, 1.0), 3.0, secret).gradient
-    assert (nudged == empty).mean() > 0.999
+    assert (closed(trust, sent(np.full((1, dim), 1e-9))) == empty).mean() > 0.999
 
 
 def test_no_valid_report_is_longer_than_the_noise_allows_for():
@@ -240,9 +241,12 @@ def test_no_valid_report_is_longer_than_the_noise_allows_for():
 
 
 def test_the_count_of_votes_gets_its_share_of_the_noise():
-    trust = build(1, trust="central", noise_multiplier=2, clip_quantile=0.5)
-    tally, seeds = Tally(None, 0, 1.0, lead=120, votes=600), Seeds(0, 0)
-    shares = [trust.release(tally, 1, seeds.secret(number)).poll.within for number in range(1000)]
+    trust = build(1, trust="central", noise_multiplier=2, clip_quantile=0.5, users=600)
+    votes = np.repeat(np.uint8([clipping.WITHIN, clipping.BEYOND]), [360, 240])[:, None]
+    shares = []
+    for number in range(1000):
+        closed(trust, sent(np.zeros((1, 1)), votes), number=number)
+        shares.append(0.5 - math.log(trust.state().clip) / 0.2)
     assert np.mean(shares) == pytest.approx(0.6, abs=4 * 0.05 / 1000**0.5)
     assert np.std(shares) == pytest.approx(1 / 20, rel=4 / 2000**0.5)
 
@@ -251,8 +255,7 @@ def test_a_private_vote_keeps_epsilon():
     count, mechanism = 100_000, fedsim.mechanism("privhs", dim=2, epsilon=1)
     private = PrivateRandomness.seeded(np.arange(count), 0)
     for length, share in ((0.5, math.e / (1 + math.e)), (2, 1 / (1 + math.e)), (np.nan, 0.5)):
-        updates = np.full((count, 2), length / 2**0.5, np.float32)
-        voted, votes = clipping.vote(mechanism, updates, 1.0, 0.4, private)
+        voted, votes = clipping.vote(mechanism, np.full(count, length), 1.0, 0.4, private)
         votes = votes[voted]
         assert len(votes) == pytest.approx(0.4 * count, rel=0.02)
         assert set(votes.ravel()) == {clipping.WITHIN, clipping.BEYOND}

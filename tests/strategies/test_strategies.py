@@ -17,8 +17,10 @@ from fedsim.clients.app import roster
 from fedsim.experiments.engines.local import LocalGrid
 from fedsim.experiments.training.simulation import hosting
 from fedsim.models.networks import linear
+from fedsim.privacy.ledger import Ledger
+from fedsim.privacy.sampling import Place, PublicEpochs, Seeds
+from fedsim.privacy.terms import Terms
 from fedsim.strategies import CorrelatedStrategy, IndependentStrategy, ServerOptimizer, strategy_for
-from fedsim.strategies.cohorts import Cohorts
 from fedsim.strategies.roster import take_roster
 
 X = np.random.default_rng(0).standard_normal((20, 8), np.float32)
@@ -206,18 +208,19 @@ def test_nobody_is_sampled_beyond_the_budget():
 
 @given(st.integers(1, 40), st.integers(1, 50), st.integers(0, 9))
 def test_an_epoch_asks_each_user_once_and_can_be_continued(users, size, stop):
-    def fresh():
-        return Cohorts(users, size, 0, lambda ids: np.ones(len(ids), bool))
+    def sampler(place):
+        found = PublicEpochs(Terms(users=users, cohort=size), Ledger(users), Seeds(0), 99, None)
+        found.go_to(place)
+        return found
 
-    cohorts, per_epoch = fresh(), -(-users // size)
+    first, per_epoch = sampler(Place()), -(-users // size)
     for epoch in (1, 2):
-        asked = np.concatenate([cohorts.take() for _ in range(per_epoch)])
-        assert (sorted(asked), cohorts.epochs) == (list(range(users)), epoch)
+        asked = np.concatenate([first.draw(0).asked for _ in range(per_epoch)])
+        assert (sorted(asked), first.epochs) == (list(range(users)), epoch)
     for _ in range(stop):
-        cohorts.take()
-    resumed = fresh()
-    resumed.go_to(cohorts.place)
-    assert all((cohorts.take() == resumed.take()).all() for _ in range(3))
+        first.draw(0)
+    resumed = sampler(first.place)
+    assert all((first.draw(0).asked == resumed.draw(0).asked).all() for _ in range(3))
 
 
 @pytest.mark.parametrize("schedule", ["linear", "cosine"])

@@ -1,7 +1,6 @@
 """The server is trusted with clipped updates, and adds Gaussian noise to their sum (DP-FedAvg)."""
 
 import math
-from collections.abc import Iterator
 from functools import lru_cache, partial
 from typing import Any
 
@@ -17,8 +16,8 @@ from fedsim.privacy.clipping import Poll
 from fedsim.privacy.composition import gaussian_epsilon
 from fedsim.privacy.sampling import NOBODY, Draw, Place, PublicEpochs, Sampler
 from fedsim.privacy.subsampling import LEAST_MULTIPLIER, SampledGaussian
-from fedsim.privacy.trust.base import Release, Tally, Trust
-from fedsim.privacy.trust.terms import Terms
+from fedsim.privacy.sums import PrivateSum, Tally
+from fedsim.privacy.terms import Terms
 from fedsim.randomness import PrivateRandomness
 
 # The noise is for updates this long. A valid report may pass norm 1 by 1e-5, and the rest allows
@@ -33,9 +32,6 @@ _COUNTS += ["bytes_down", "seconds_per_round"]
 class Poisson(Sampler):
     """Each user joins each round by a secret coin. The ledger counts the rounds, and no user."""
 
-    def go_to(self, place: Place, waiting: ndarray | None = None) -> None:
-        self.place = place
-
     def draw(self, number: int) -> Draw:
         secret = self._seeds.secret(number)
         chance = self.size / self._users * (1 - self._dropout)
@@ -45,14 +41,11 @@ class Poisson(Sampler):
         return Draw(cohort, NOBODY, 1.0)
 
     @property
-    def exposure(self) -> int:
+    def participations(self) -> int:
         return self._ledger.charges
 
-    def spent(self) -> bool:
-        return self.exposure + 1 > self._limit
 
-
-class Central(Trust):
+class Central(PrivateSum):
     trusted = "the server"
 
     def __init__(self, terms: Terms, mechanism: Mechanism) -> None:
@@ -70,40 +63,48 @@ class Central(Trust):
         self._on_sum, self._on_count = self._deviations()
 
     @classmethod
-    def objections(cls, terms: Terms, mechanism: Mechanism | None) -> Iterator[str]:
+    def check(cls, terms: Terms, mechanism: Mechanism | None) -> None:
         if terms.deployed:
-            yield (
+            raise InputError(
                 "Under trust=central updates reach the server without noise, and a deployed node "
                 "lets none leave so. Use trust=local there, or simulate trust=central."
             )
         if terms.noise_multiplier is None and terms.total_epsilon is None:
-            yield (
+            raise InputError(
                 "Under trust=central the server adds the noise, and epsilon, which is for one "
                 "report, does not set it. Give total_epsilon, such as 2, or noise_multiplier."
             )
         if terms.epsilon is not None:
-            yield (
+            raise InputError(
                 "epsilon is for one report, and under trust=central reports have no noise. Drop "
                 "it. If it comes from a preset or a config file, add epsilon=null."
             )
         if not terms.delta:
-            yield "Gaussian noise meets no ε at delta=0. Give delta=1e-5, say."
+            raise InputError("Gaussian noise meets no ε at delta=0. Give delta=1e-5, say.")
         if terms.dropout == 1:
-            yield "With dropout=1 the expected cohort, which divides the sum, is 0. Lower dropout."
+            raise InputError(
+                "With dropout=1 the expected cohort, which divides the sum, is 0. Lower dropout."
+            )
         if isinstance(mechanism, ClipOnly) and mechanism.norm_limit > LONGEST:
-            yield (
+            raise InputError(
                 f"{mechanism.name} sends updates of any length, which no noise can hide. Leave out "
                 "mechanism, or use trust=local for a run without privacy."
             )
+        if terms.combine is not None:
+            raise InputError(
+                "combine needs single reports, and under trust=central only their sum has noise. "
+                "Use trust=local or trust=shuffle, or leave out combine."
+            )
+        if terms.user_state and terms.sampling == "poisson":
+            raise InputError(
+                "This update keeps state, which shows in which rounds a user was sampled, and the "
+                "bound for sampling=poisson needs that to stay secret. Use sampling=epochs."
+            )
 
-    @classmethod
-    def report(cls, terms: Terms) -> None:
-        return None
-
-    def _epsilon(self, multiplier: float, exposure: int) -> float:
-        if self._poisson or not exposure:
-            return self._accountant(multiplier).epsilon(exposure, self.terms.delta)
-        relative = multiplier / (2 if self._replace else 1) / math.sqrt(exposure)
+    def _epsilon(self, multiplier: float, participations: int) -> float:
+        if self._poisson or not participations:
+            return self._accountant(multiplier).epsilon(participations, self.terms.delta)
+        relative = multiplier / (2 if self._replace else 1) / math.sqrt(participations)
         found = gaussian_epsilon(relative, self.terms.delta)
         assert found is not None
         return found
@@ -141,32 +142,36 @@ class Central(Trust):
     def rounds(self) -> int:
         return int(min(self.planned, self.limit)) if self._poisson else super().rounds
 
-    def total(self, exposure: int) -> float | None:
-        return self._epsilon(self.multiplier, exposure) if self.multiplier else None
+    def spent(self, participations: int) -> float | None:
+        return self._epsilon(self.multiplier, participations) if self.multiplier else None
 
-    def running_total(self, exposure: int) -> float | None:
-        if not (self._poisson and self.multiplier and 0 < exposure < self.rounds):
-            return super().running_total(exposure)
-        at_the_end = super().running_total(self.rounds) or 0.0
+    def spent_so_far(self, participations: int) -> float | None:
+        if not (self._poisson and self.multiplier and 0 < participations < self.rounds):
+            return super().spent_so_far(participations)
+        at_the_end = super().spent_so_far(self.rounds) or 0.0
         accountant = self._accountant(self.multiplier)
-        return accountant.running_epsilon(exposure, self.terms.delta, at_the_end)
+        return accountant.running_epsilon(participations, self.terms.delta, at_the_end)
 
     @property
     def added_error(self) -> float:
         return self.mechanism.dim * self._on_sum**2 / self._expected
 
+    @property
+    def error(self) -> float:
+        return self.added_error / (self.terms.planned_rounds * self._expected)
+
     def _sampler_kind(self) -> type[Sampler]:
         return Poisson if self._poisson else PublicEpochs
 
-    def release(self, tally: Tally, clip: float, secret: PrivateRandomness) -> Release:
+    def _release(self, tally: Tally, secret: PrivateRandomness) -> tuple[ndarray, Poll | None]:
         """Nothing here may depend on how many took part, not even on whether any did."""
         total = np.zeros(self.mechanism.dim) if tally.total is None else tally.total
-        gradient = _noised(total, self._on_sum, secret, "sum") * (clip / self._expected)
+        mean = _noised(total, self._on_sum, secret, "sum") * (self._round.clip / self._expected)
         if self.terms.clip_quantile is None:
-            return Release(gradient, None)
+            return mean, None
         (count,) = _noised(np.array([tally.lead / 2]), self._on_count, secret, "count")
         deviation = math.hypot(self._on_count, math.sqrt(self._expected) / 2) / self._expected
-        return Release(gradient, Poll(0.5 + float(count) / self._expected, deviation))
+        return mean, Poll(0.5 + float(count) / self._expected, deviation)
 
     def setting(self) -> str:
         terms = self.terms
@@ -177,11 +182,11 @@ class Central(Trust):
             words += f", scaled down as if {terms.noise_cohort:,} users took part"
         return words
 
-    def guarantee(self, exposure: int) -> dict[str, Any]:
-        found = super().guarantee(exposure)
+    def guarantee(self, participations: int) -> dict[str, Any]:
+        found = super().guarantee(participations)
         found |= {"noise_multiplier": self.multiplier, "noise_cohort": self.terms.noise_cohort}
         if self.terms.noise_cohort and self.multiplier:
-            real = self._epsilon(self.multiplier * self._scale, exposure)
+            real = self._epsilon(self.multiplier * self._scale, participations)
             found["epsilon_total_simulated"] = real
         if self._poisson:
             found |= {"most_reports_per_user": None, "server_only": list(_COUNTS)}

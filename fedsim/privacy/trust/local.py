@@ -1,45 +1,46 @@
 """Nobody is trusted: each report is private by itself, and a user's reports add up."""
 
-from collections.abc import Iterator
 from typing import Any
 
 from fedsim.errors import InputError
 from fedsim.mechanisms.base import MAX_EPSILON, MIN_EPSILON, Mechanism
 from fedsim.privacy.composition import basic_epsilon_per_report, epsilon_at_delta
 from fedsim.privacy.ledger import SLACK
-from fedsim.privacy.trust.base import Report, Trust, randomizers_objections
-from fedsim.privacy.trust.terms import Terms
+from fedsim.privacy.sums import Guarantee, PrivateSum
+from fedsim.privacy.terms import Terms
 
 
-class Local(Trust):
+class Local(PrivateSum):
     @classmethod
-    def objections(cls, terms: Terms, mechanism: Mechanism | None) -> Iterator[str]:
-        yield from randomizers_objections(terms)
-        if (total := terms.total_epsilon) is None:
-            return
-        if mechanism is not None and not mechanism.private:
-            yield (
+    def check(cls, terms: Terms, mechanism: Mechanism | None) -> None:
+        terms.require_users_noise()
+        if terms.total_epsilon is not None and mechanism is not None and not mechanism.private:
+            raise InputError(
                 f"{mechanism.name} adds no noise, and meets no total_epsilon. Drop total_epsilon, "
                 "or choose a private mechanism or trust=central."
             )
-        if terms.rounds is None and (objection := _out_of_range(total, terms.epochs)):
-            yield objection
+        if terms.rounds is None:  # the number of reports then follows from no size
+            cls.report_guarantee(terms)
 
     @classmethod
-    def report(cls, terms: Terms) -> Report:
+    def report_guarantee(cls, terms: Terms) -> Guarantee:
         if (total := terms.total_epsilon) is None:
             assert terms.epsilon is not None
-            return Report(terms.epsilon, terms.delta)
+            return Guarantee(terms.epsilon, terms.delta)
         reports = terms.planned_epochs
-        if objection := _out_of_range(total, reports):
-            raise InputError(objection)
-        return Report(
+        if not MIN_EPSILON <= (share := total / reports) <= MAX_EPSILON:
+            cure = "Raise it, or lower epochs." if share < MIN_EPSILON else "Lower it."
+            raise InputError(
+                f"total_epsilon={total:g} over {reports:,} epochs leaves {share:g} for a report, "
+                f"but mechanisms take {MIN_EPSILON:g} to {MAX_EPSILON:g}. {cure}"
+            )
+        return Guarantee(
             basic_epsilon_per_report(budget=total, reports=reports),
             terms.delta and basic_epsilon_per_report(budget=terms.delta, reports=reports),
         )
 
-    def total(self, exposure: int) -> float | None:
-        return exposure * self.mechanism.epsilon if self.mechanism.private else None
+    def spent(self, participations: int) -> float | None:
+        return participations * self.mechanism.epsilon if self.mechanism.private else None
 
     def _affordable(self, budget: float) -> float:
         mechanism = self.mechanism
@@ -56,31 +57,21 @@ class Local(Trust):
         mechanism = self.mechanism
         return f"epsilon={mechanism.epsilon:.6g} per report" if mechanism.private else "no noise"
 
-    def guarantee(self, exposure: int) -> dict[str, Any]:
-        found, mechanism = super().guarantee(exposure), self.mechanism
+    def guarantee(self, participations: int) -> dict[str, Any]:
+        found, mechanism = super().guarantee(participations), self.mechanism
         if not mechanism.private:
             return found
         # A vote on the clip is randomised response, whatever the other reports are.
         alike = self.terms.clip_quantile is None
         return found | {
-            "delta_total": exposure * mechanism.delta,
+            "delta_total": participations * mechanism.delta,
             "epsilon_total_local": found["epsilon_total"],
             "epsilon_total_at_delta": epsilon_at_delta(
                 epsilon=mechanism.epsilon,
-                reports=exposure,
+                reports=participations,
                 delta=self.terms.delta,
                 noise_multiplier=mechanism.noise_multiplier if alike else None,
                 report_delta=mechanism.delta,
                 rho=mechanism.rho if alike else None,
             ),
         }
-
-
-def _out_of_range(total: float, reports: int) -> str | None:
-    if MIN_EPSILON <= (share := total / reports) <= MAX_EPSILON:
-        return None
-    cure = "Raise it, or lower epochs." if share < MIN_EPSILON else "Lower it."
-    return (
-        f"total_epsilon={total:g} over {reports:,} epochs leaves {share:g} for a report, but "
-        f"mechanisms take {MIN_EPSILON:g} to {MAX_EPSILON:g}. {cure}"
-    )

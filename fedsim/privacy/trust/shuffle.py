@@ -6,6 +6,7 @@ draw. So an epoch is one shuffle of adaptively chosen randomizers, correlated or
 is cut short shows a part of that shuffle, and costs no more.
 """
 
+import math
 from collections.abc import Iterator
 from typing import Any
 
@@ -15,23 +16,27 @@ from numpy import ndarray
 from fedsim.errors import InputError
 from fedsim.limits import require_memory
 from fedsim.mechanisms.base import MAX_EPSILON, MIN_EPSILON, Mechanism
+from fedsim.privacy import shuffler
 from fedsim.privacy.calibration import calibrate
-from fedsim.privacy.sampling import NOBODY, Draw, Place, Sampler
+from fedsim.privacy.sampling import NOBODY, Draw, Place, Sampler, permutation
 from fedsim.privacy.shuffle import shuffled_total
-from fedsim.privacy.trust.base import Report, Trust, randomizers_objections
-from fedsim.privacy.trust.terms import Terms
+from fedsim.privacy.sums import Guarantee, PrivateSum
+from fedsim.privacy.terms import Terms
 from fedsim.randomness import PrivateRandomness
 
-
-def _permutation(count: int, secret: PrivateRandomness, label: str) -> ndarray:
-    """Uniform, by sorting on 128 secret bits each."""
-    return np.lexsort(secret.seeds(label, count).view(np.uint64).reshape(count, 2).T)
+_NO_SHUFFLER = (
+    "A deployment has no shuffler: its server asks each node for named users, and sees what they "
+    "send. Use trust=local there, or simulate trust=shuffle."
+)
 
 
 class SecretEpochs(Sampler):
     """Every new order charges all users at once, so the ledger shows nothing of it."""
 
-    def go_to(self, place: Place, waiting: ndarray | None = None) -> None:
+    def go_to(self, place: Place) -> None:
+        waiting = None
+        if self._folder:
+            place, waiting = shuffler.read(self._folder, self._ledger.charges, self._users, place)
         self.place, self._queue = place, NOBODY
         if not place.position:
             return
@@ -44,7 +49,7 @@ class SecretEpochs(Sampler):
             self.place = Place(place.epoch)
 
     def _order(self) -> ndarray:
-        return _permutation(self._users, self._seeds.secret(self.place.epoch), "order")
+        return permutation(self._users, self._seeds.secret(self.place.epoch), "order")
 
     def draw(self, number: int) -> Draw:
         charged = NOBODY
@@ -53,48 +58,55 @@ class SecretEpochs(Sampler):
         cohort, self._queue = self._queue[: self.size], self._queue[self.size :]
         epoch, left = self.place.epoch, len(self._queue)
         self.place = Place(epoch, self._users - left) if left else Place(epoch + 1)
+        if self._folder and self._seeds.private is None:
+            # A note that begins an epoch holds only once that epoch is paid for.
+            charges = range(self._ledger.charges + bool(len(charged)), self._ledger.charges + 2)
+            waiting = np.bincount(self._queue, minlength=self._users) > 0
+            shuffler.write(self._folder, charges, self.place.epoch, waiting)
         return Draw(np.sort(cohort), charged, len(cohort) / self.size)
 
     def spent(self) -> bool:
-        return not len(self._queue) and self.exposure + 1 > self._limit
+        return not len(self._queue) and super().spent()
 
-    def waiting(self) -> ndarray | None:
-        if self._seeds.private is not None or not len(self._queue):
-            return None
-        return np.bincount(self._queue, minlength=self._users) > 0
+    def keep_secrets(self, finished: bool) -> None:
+        if self._folder and (finished or not self.place.position):
+            (self._folder / shuffler.NAME).unlink(missing_ok=True)
 
 
-class Shuffle(Trust):
+class Shuffle(PrivateSum):
     trusted = "a shuffler"
     unit = "epoch"
 
     @classmethod
-    def objections(cls, terms: Terms, mechanism: Mechanism | None) -> Iterator[str]:
+    def check(cls, terms: Terms, mechanism: Mechanism | None) -> None:
         if terms.deployed:
-            yield (
-                "A deployment has no shuffler: its server asks each node for named users, and sees "
-                "what they send. Use trust=local there, or simulate trust=shuffle."
-            )
-        yield from randomizers_objections(terms)
+            raise InputError(_NO_SHUFFLER)
+        terms.require_users_noise()
         if terms.dropout:
-            yield (
+            raise InputError(
                 "The bound for a shuffler needs a report from every user in an epoch, and dropout "
                 "leaves fewer to hide among. Use dropout=0, or another trust."
             )
         if not terms.delta:
-            yield "A shuffler gains nothing at delta=0. Give delta=1e-5, say."
+            raise InputError("A shuffler gains nothing at delta=0. Give delta=1e-5, say.")
         if mechanism is not None and (mechanism.delta or not mechanism.private):
             fault = "has a δ above 0" if mechanism.private else "adds no noise"
-            yield (
+            raise InputError(
                 f"The bound for a shuffler needs pure ε-private reports, and {mechanism.name} "
                 f"{fault}. Choose one such as fastprojunit_corr or privunitg, or another trust."
             )
+        if terms.user_state and terms.planned_epochs > 1:
+            raise InputError(
+                "This update keeps state, which depends on a user's place in earlier secret "
+                "orders, and the bound for a shuffler does not allow that. Use epochs=1, or "
+                "another trust."
+            )
 
     @classmethod
-    def report(cls, terms: Terms) -> Report:
+    def report_guarantee(cls, terms: Terms) -> Guarantee:
         if (target := terms.total_epsilon) is None:
             assert terms.epsilon is not None
-            return Report(terms.epsilon, terms.delta)
+            return Guarantee(terms.epsilon, terms.delta)
 
         def total(epsilon: float) -> float:
             return _total(terms, epsilon, terms.planned_epochs)
@@ -106,32 +118,42 @@ class Shuffle(Trust):
                 f"and {terms.planned_epochs:,} epochs the total is {total(MIN_EPSILON):.3g} to "
                 f"{total(MAX_EPSILON):.3g}. Change total_epsilon or epochs."
             )
-        return Report(found, terms.delta)
+        return Guarantee(found, terms.delta)
 
-    def total(self, exposure: int) -> float:
-        return _total(self.terms, self.mechanism.epsilon, exposure)
+    def require_real_network(self) -> None:
+        raise InputError(_NO_SHUFFLER)
+
+    def spent(self, participations: int) -> float:
+        return _total(self.terms, self.mechanism.epsilon, participations)
 
     def _sampler_kind(self) -> type[Sampler]:
         return SecretEpochs
 
-    def deliver(self, batches: Iterator[ndarray], secret: PrivateRandomness) -> Iterator[ndarray]:
+    def _delivered(
+        self, batches: Iterator[ndarray], secret: PrivateRandomness
+    ) -> Iterator[ndarray]:
         size = 2 * self.terms.size * self.mechanism.report_bytes
         require_memory(size, "Shuffling a round's reports", "Lower cohort.")
         if held := list(batches):
             pool = np.concatenate(held)
             held.clear()
-            pool = pool[_permutation(len(pool), secret, "reports")]
+            pool = pool[permutation(len(pool), secret, "reports")]
             pool.flags.writeable = False
             yield pool
 
     def setting(self) -> str:
-        epsilon, users = self.mechanism.epsilon, self.terms.users
-        return f"epsilon={epsilon:.6g} per report, shuffled among {users:,} users"
+        epsilon, users = self.mechanism.epsilon, _honest(self.terms)
+        return f"epsilon={epsilon:.6g} per report, shuffled among {users:,} honest users"
 
-    def guarantee(self, exposure: int) -> dict[str, Any]:
-        unshuffled = exposure * self.mechanism.epsilon
-        return super().guarantee(exposure) | {"epsilon_total_local": unshuffled}
+    def guarantee(self, participations: int) -> dict[str, Any]:
+        unshuffled = participations * self.mechanism.epsilon
+        return super().guarantee(participations) | {"epsilon_total_local": unshuffled}
+
+
+def _honest(terms: Terms) -> int:
+    """Hostile users hide nobody."""
+    return max(1, terms.users - math.ceil(terms.hostile * terms.users))
 
 
 def _total(terms: Terms, epsilon: float, epochs: int) -> float:
-    return shuffled_total(epsilon=epsilon, users=terms.users, shuffles=epochs, delta=terms.delta)
+    return shuffled_total(epsilon=epsilon, users=_honest(terms), shuffles=epochs, delta=terms.delta)

@@ -1,10 +1,16 @@
-"""What a run asks of its trust model."""
+"""The budget and the public sizes from which a private sum is made."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
+
+from numpy import ndarray
 
 from fedsim.checks import one_of, positive, probability, real, whole
 from fedsim.errors import InputError
-from fedsim.limits import MAX_COHORT
+from fedsim.limits import MAX_COHORT, MAX_USERS
+from fedsim.privacy.composition import MAX_REPORTS
+
+Combine = Callable[[ndarray], ndarray]  # a round's single updates, (n, dim), to one, (dim,)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -21,7 +27,11 @@ class Terms:
     sampling: str = "epochs"
     budget: float | None = None
     dropout: float = 0.0
+    hostile: float = 0.0
+    clip: float = 1.0  # the first, if it adapts
     clip_quantile: float | None = None  # None for a fixed clip
+    combine: Combine | None = None
+    user_state: bool = False  # whether a user's vector depends on their earlier rounds
     deployed: bool = False
     users: int = 1
     cohort: int = 1
@@ -29,6 +39,14 @@ class Terms:
     rounds: int | None = None
 
     def __post_init__(self) -> None:
+        whole("users", self.users, 1, MAX_USERS)
+        whole("cohort", self.cohort, 1, MAX_COHORT)
+        whole("epochs", self.epochs, 1, MAX_REPORTS)
+        if self.rounds is not None:
+            whole("rounds", self.rounds, 1)
+        real("clip", self.clip, 1e-30, 1e30)
+        real("dropout", self.dropout, 0, 1)
+        real("hostile", self.hostile, 0, 0.99)
         one_of("adjacency", self.adjacency, ("replace", "add_remove"))
         one_of("sampling", self.sampling, ("epochs", "poisson"))
         probability("delta", self.delta)
@@ -71,3 +89,25 @@ class Terms:
     def planned_epochs(self) -> int:
         """One that is cut short counts as a whole."""
         return -(-self.planned_rounds // self.rounds_per_epoch)
+
+    def require_users_noise(self) -> None:
+        """Refuse what fits no trust model in which each user randomises their own report."""
+        where = f"trust={self.trust}"
+        for key in ("noise_multiplier", "noise_cohort"):
+            if getattr(self, key) is not None:
+                raise InputError(
+                    f"{key} is for the noise of a trusted server, and under {where} the users add "
+                    "it. Add trust=central, or give epsilon or total_epsilon in its place."
+                )
+        if self.adjacency != "replace":
+            raise InputError(
+                f"Under {where} the server sees how many users report, so nothing hides that one "
+                "was added or removed. Use adjacency=replace, or trust=central."
+            )
+        if self.sampling != "epochs":
+            raise InputError(
+                f"Under {where} the bound rests on one report from each user in an epoch, and "
+                "gains nothing by a Poisson sample. Use sampling=epochs, or trust=central."
+            )
+        if self.epsilon is None and self.total_epsilon is None:
+            raise InputError("Give epsilon, for one report, or total_epsilon, for the whole run.")

@@ -1,0 +1,56 @@
+"""Users' model updates, as the vectors of a private sum. They are computed batch by batch."""
+
+from collections.abc import Callable, Mapping, MutableMapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from numpy import ndarray
+
+from fedsim.clients.algorithm import OwnUpdate
+from fedsim.clients.trainer import LocalTrainer
+from fedsim.privacy.sending import Vectors
+from fedsim.randomness import PrivateRandomness
+
+
+@dataclass(frozen=True)
+class Updates(Vectors):
+    """Of the trainer's `users`. Unless `strict`, a user who fails gives zeros."""
+
+    ids: ndarray
+    trainer: LocalTrainer
+    users: ndarray
+    streams: PrivateRandomness
+    strict: bool
+
+    def in_batches(self, work: Callable[[slice, Any], None]) -> None:
+        def compute(rows: slice) -> None:
+            users, streams = self.users[rows], self.streams[rows]
+            work(rows, self.trainer.updates(users, streams, strict=self.strict))
+
+        self.trainer.in_batches(compute, len(self.users))
+
+
+@dataclass(frozen=True)
+class OwnUpdates(Vectors):
+    """What an `update` of the user's own makes of `plain`'s users, whose `states` it updates."""
+
+    ids: ndarray
+    plain: Updates
+    update: OwnUpdate
+    round: int
+    shared: Mapping[str, ndarray]
+    states: MutableMapping[str, Any]
+
+    def in_batches(self, work: Callable[[slice, Any], None]) -> None:
+        step = self.plain.trainer.batch_users
+        for start in range(0, len(self.ids), step):
+            rows = range(len(self.ids))[start : start + step]
+            work(slice(start, start + step), np.stack([self._vector(row) for row in rows]))
+
+    def _vector(self, row: int) -> ndarray:
+        plain = self.plain
+        return self.update.for_user(
+            plain.trainer, plain.users[row], plain.streams[row : row + 1], self.round, self.shared,
+            self.states, str(self.ids[row]), plain.strict,
+        )  # fmt: skip

@@ -1,0 +1,43 @@
+"""What hostile users cost, if each sends the worst report that the server still accepts.
+
+    fedsim train mechanism=privunitg hostile=0.05 attack=hostile_users.attack ...
+
+They all push the model one way, as far as a valid report can. A report under local privacy is
+mostly noise, so a valid one may be far longer than an update that a trusted server accepts.
+"""
+
+import numpy as np
+from trimmed_mean import combine
+
+import fedsim
+
+
+def attack(mechanism, updates, round_seed):
+    """For mechanisms whose report is the vector itself, such as privunitg and clip_only."""
+    direction = np.random.default_rng(0).choice([-1, 1], mechanism.dim) / mechanism.dim**0.5
+
+    def report(length):
+        return np.float32([length * direction]).view(np.uint8)
+
+    valid, refused = 0.0, 1e9
+    while refused - valid > 1e-6 * refused:
+        middle = (valid + refused) / 2
+        valid, refused = (middle, refused) if mechanism.valid(report(middle)) else (valid, middle)
+    return report(valid).repeat(len(updates), axis=0)
+
+
+def main(shares=(0, 0.01, 0.05), seeds=(101, 102, 103), **keys):
+    keys = {"experiment": "one_report", "mechanism": "privunitg", "total_epsilon": 4, **keys}
+    cases = [(trust, None) for trust in ("local", "shuffle", "central")]
+    for trust, rule in [*cases, ("local", combine), ("shuffle", combine)]:
+        row = []
+        for share in shares:
+            own = {"trust": trust, "combine": rule, "hostile": share, "progress": False}
+            own |= {"attack": attack} if share else {}
+            runs = [fedsim.train(**keys, **own, seed=seed) for seed in seeds]
+            row.append(f"{np.mean([run.summary['accuracy'] for run in runs]):.1%} with {share:.0%}")
+        print(f"{trust:<8} {'trimmed mean' if rule else 'mean':<13}", *row, sep="   ", flush=True)
+
+
+if __name__ == "__main__":
+    main()

@@ -30,6 +30,9 @@ class Updates(Vectors):
 
         self.trainer.in_batches(compute, len(self.users))
 
+    def clipped_sum(self, clip: float) -> tuple[ndarray, ndarray]:
+        return self.trainer.clipped_sum(self.users, self.streams, clip, strict=self.strict)
+
 
 @dataclass(frozen=True)
 class OwnUpdates(Vectors):

@@ -9,7 +9,10 @@ import numpy as np
 from numpy import ndarray
 
 from fedsim.errors import InputError
-from fedsim.mechanisms.ball import measure
+from fedsim.kernels.rows import column_sums
+from fedsim.limits import MAX_COHORT
+from fedsim.mechanisms.arguments import read_only
+from fedsim.mechanisms.ball import clipped, measure
 from fedsim.mechanisms.base import Mechanism
 from fedsim.privacy import clipping
 from fedsim.randomness import PrivateRandomness
@@ -43,6 +46,17 @@ class Vectors(ABC):
     @abstractmethod
     def in_batches(self, work: Callable[[slice, Any], None]) -> None:
         """Call `work`, perhaps from several threads, with slices of the users and their vectors."""
+
+    def clipped_sum(self, clip: float) -> tuple[ndarray, ndarray]:
+        """(dim,) float64: the sum of vector / max(`clip`, norm). And the vectors' norms."""
+        parts, norms = [], np.empty(len(self.ids))
+
+        def add(rows: slice, batch: ndarray) -> None:
+            norms[rows] = measure(batch)[2]
+            parts.append(column_sums(read_only(clipped(batch, clip).vectors())))
+
+        self.in_batches(add)
+        return np.sum(parts, axis=0), norms
 
 
 @dataclass(frozen=True)
@@ -113,8 +127,17 @@ class Sender:
 
     def send(self, vectors: Vectors, out: ndarray | None = None) -> Reply:
         """`out`, of `shape`, takes the rows. The reply's are `out` itself, or a part of them."""
-        mechanism, told, ids = self.mechanism, self.round, vectors.ids
+        ids = vectors.ids
         reports = np.empty(self.shape(len(ids)), np.uint8) if out is None else out
+        norms = self._encode(vectors, reports)
+        voted, votes = self._votes(norms, ids)
+        # A private vote has spent its user's whole ε.
+        kept = reports[~voted] if self.mechanism.private and len(votes) else reports
+        return Reply(kept, votes, len(ids), self._blank(norms))
+
+    def _encode(self, vectors: Vectors, reports: ndarray) -> ndarray:
+        """Write each user's report. Returns the vectors' norms, where anything needs them."""
+        mechanism, told, ids = self.mechanism, self.round, vectors.ids
         norms = np.ones(len(ids))
 
         def encode(rows: slice, batch: Any) -> None:
@@ -129,10 +152,7 @@ class Sender:
                 norms[rows] = measure(batch)[2] if isinstance(batch, ndarray) else batch.norms
 
         vectors.in_batches(encode)
-        voted, votes = self._votes(norms, ids)
-        # A private vote has spent its user's whole ε.
-        kept = reports[~voted] if mechanism.private and len(votes) else reports
-        return Reply(kept, votes, len(ids), self._blank(norms))
+        return norms
 
     def _votes(self, norms: ndarray, ids: ndarray) -> tuple[ndarray, ndarray]:
         """Who votes on the clip, (n,) bool, and their votes."""
@@ -144,6 +164,39 @@ class Sender:
 
     def _blank(self, norms: ndarray) -> int:
         return int((~(norms > 0)).sum()) if self.simulation else 0
+
+
+class SumSender(Sender):
+    """Sends the sum of its users' clipped vectors, as one row of float64."""
+
+    def shape(self, users: int) -> tuple[int, int]:
+        return 1, 8 * self.mechanism.dim
+
+    def most_users(self, size: int) -> int:
+        return MAX_COHORT
+
+    def counted_bytes(self, reply: Reply) -> int:
+        """What the users would send if each were alone on a node."""
+        return reply.users * self.mechanism.report_bytes + reply.votes.nbytes
+
+    def send(self, vectors: Vectors, out: ndarray | None = None) -> Reply:
+        row = np.empty(self.shape(1), np.uint8) if out is None else out
+        total, norms = self._sum(vectors)
+        row[0] = total.view(np.uint8)
+        return Reply(row, self._votes(norms, vectors.ids)[1], len(norms), self._blank(norms))
+
+    def _sum(self, vectors: Vectors) -> tuple[ndarray, ndarray]:
+        mechanism, total = self.mechanism, np.zeros(self.mechanism.dim)
+        if not len(vectors.ids):
+            return total, np.empty(0)
+        if self.hostile is None:
+            return vectors.clipped_sum(self.round.clip)
+        # The node itself is honest, and screens its users' reports.
+        reports = np.empty(super().shape(len(vectors.ids)), np.uint8)
+        norms = self._encode(vectors, reports)
+        if len(valid := reports[mechanism.valid(reports)]):
+            total = mechanism.gather(read_only(valid), self.round.seed)
+        return total, norms
 
 
 def user_streams(ids: ndarray, seed: int | None, round_seed: int) -> PrivateRandomness:

@@ -36,7 +36,7 @@ def closed(trust, *replies, number=1):
 
 
 def sent(vectors, votes=NO_VOTES):
-    return Reply(np.asarray(vectors, np.float32).view(np.uint8), votes, len(vectors))
+    return Reply(np.sum(vectors, axis=0, keepdims=True).view(np.uint8), votes, len(vectors))
 
 
 @pytest.mark.parametrize(
@@ -238,6 +238,12 @@ def test_the_servers_noise_depends_on_no_count(keys, deviation):
 def test_no_valid_report_is_longer_than_the_noise_allows_for():
     report = np.full((1, 4), (1 + (LONGEST - 1) / 2) / 2, np.float32).view(np.uint8)
     assert not fedsim.mechanism("clip_only", dim=4).valid(report).any()
+
+
+@pytest.mark.parametrize(("value", "kept"), [(0.5, 3), (0.501, 0), (np.nan, 0), (1e300, 0)])
+def test_a_nodes_sum_is_no_longer_than_its_users_can_make_it(value, kept):
+    trust = build(4, trust="central", noise_multiplier=1)
+    assert trust.screen(sent(np.full((3, 4), value))).users == kept
 
 
 def test_the_count_of_votes_gets_its_share_of_the_noise():

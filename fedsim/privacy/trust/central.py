@@ -1,6 +1,7 @@
 """The server is trusted with clipped updates, and adds Gaussian noise to their sum (DP-FedAvg)."""
 
 import math
+from collections.abc import Iterator
 from functools import lru_cache, partial
 from typing import Any
 
@@ -15,6 +16,7 @@ from fedsim.privacy.calibration import calibrate
 from fedsim.privacy.clipping import Poll
 from fedsim.privacy.composition import gaussian_epsilon
 from fedsim.privacy.sampling import NOBODY, Draw, Place, PublicEpochs, Sampler
+from fedsim.privacy.sending import Reply, SumSender
 from fedsim.privacy.subsampling import LEAST_MULTIPLIER, SampledGaussian
 from fedsim.privacy.sums import PrivateSum, Tally
 from fedsim.privacy.terms import Terms
@@ -47,6 +49,7 @@ class Poisson(Sampler):
 
 class Central(PrivateSum):
     trusted = "the server"
+    sender = SumSender
 
     def __init__(self, terms: Terms, mechanism: Mechanism) -> None:
         super().__init__(terms, mechanism)
@@ -163,10 +166,21 @@ class Central(PrivateSum):
     def _sampler_kind(self) -> type[Sampler]:
         return Poisson if self._poisson else PublicEpochs
 
+    def screen(self, reply: Reply) -> Reply:
+        """A node's sum is no longer than its users' vectors could make it."""
+        with np.errstate(all="ignore"):
+            fits = np.linalg.norm(reply.rows.view(np.float64)) <= reply.users * LONGEST
+        return reply if fits and len(reply.rows) else Reply(reply.rows[:0], reply.votes[:0], 0)
+
+    def _added(self, batches: Iterator[ndarray], correlated: bool) -> ndarray:
+        return sum((row.view(np.float64)[0] for row in batches), np.zeros(self.mechanism.dim))
+
     def _release(self, tally: Tally, secret: PrivateRandomness) -> tuple[ndarray, Poll | None]:
         """Nothing here may depend on how many took part, not even on whether any did."""
-        total = np.zeros(self.mechanism.dim) if tally.total is None else tally.total
-        mean = _noised(total, self._on_sum, secret, "sum") * (self._round.clip / self._expected)
+        assert tally.total is not None
+        mean = _noised(tally.total, self._on_sum, secret, "sum") * (
+            self._round.clip / self._expected
+        )
         if self.terms.clip_quantile is None:
             return mean, None
         (count,) = _noised(np.array([tally.lead / 2]), self._on_count, secret, "count")

@@ -76,29 +76,35 @@ def sample(seeds: ndarray, population: int, count: int) -> ndarray:
     while size < population:
         size *= 2
     mask, one = np.uint64(size - 1), np.uint64(1)
-    out = np.empty((len(seeds), count), np.uint32)
-    taken = np.zeros(size // 64 + 1, np.uint64)
-    room = groups_for(1)
+    out, room = np.empty((len(seeds), count), np.uint32), groups_for(1)
+    chosen = np.empty(count + GROUP, np.uint32)
+    # A byte for each place is quickest while they fit the cache. Beyond, a bit must do.
+    small = population == size <= 2**15
+    taken = np.zeros(size if small else size // 8 + 1, np.uint8)
     for row in range(len(seeds)):
-        chosen = out[row]
         found, group = np.uint64(0), 0
         while found < count:
             expand(seeds[row], COORDINATES, 0, group, room)
             group += 1
+            # No branch depends on a word: a repeat is written too, and then overwritten.
+            if small:
+                for i in range(GROUP):
+                    chosen[found] = value = room[i] & mask
+                    found += one - taken[value]
+                    taken[value] = 1
+                continue
             for i in range(GROUP):
-                value = room[i] & mask
-                cell, bit = value >> np.uint64(6), one << (value & np.uint64(63))
-                if value < population and not taken[cell] & bit:
-                    taken[cell] |= bit
-                    chosen[found] = value
-                    found += one
-                    if found == count:
-                        break
-        if len(taken) < 8 * count:
+                chosen[found] = value = room[i] & mask
+                cell, bit = value >> np.uint64(3), value & np.uint64(7)
+                found += ~(taken[cell] >> bit) & np.uint64(value < population)
+                taken[cell] |= np.uint8(value < population) << bit
+        for j in range(count):
+            out[row, j] = chosen[j]
+        if len(taken) < 64 * count:
             taken[:] = 0
         else:
-            for j in range(count):
-                taken[chosen[j] >> 6] = 0
+            for j in range(found):
+                taken[chosen[j] if small else chosen[j] >> 3] = 0
     return out
 
 

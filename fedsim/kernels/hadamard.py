@@ -13,16 +13,13 @@ from numpy import ndarray
 
 from fedsim.kernels import chacha
 from fedsim.kernels.compiler import inline, kernel
-from fedsim.kernels.simd import LANES, flip, load, mix, splat, store, total
+from fedsim.kernels.simd import LANES, flip, load, mix, reinterpret, splat, store, totals
 
 _TILE = 1024  # floats whose stages run back to back in the first-level cache
 _BLOCK = 32768  # floats that fit the second-level cache with room to spare
 _BITS = 32 * chacha.GROUP  # signs made at a time
 
-# Bit j of entry i is set where the 16 x 16 Hadamard matrix has -1 at (i, j).
-_ROWS = np.array(
-    [sum(((i & j).bit_count() & 1) << j for j in range(LANES)) for i in range(LANES)], np.uint16
-)
+_MATRIX = np.float32([1 - (i & j).bit_count() % 2 * 2 for i in range(LANES) for j in range(LANES)])
 
 
 def padded(dim: int) -> int:
@@ -117,18 +114,22 @@ def apply_signs(x: ndarray, masks: ndarray, scale: float) -> None:
 
 
 @inline
-def parity(word: int) -> int:
-    """1 if an odd number of the 32 bits are set, else 0."""
-    word ^= word >> 16
-    word ^= word >> 8
-    word ^= word >> 4
-    return (0x6996 >> (word & 15)) & 1
+def parity(word: Any) -> Any:
+    """In its lowest bit, whether an odd number of the 32 bits are set. It takes vectors too."""
+    for distance in (16, 8, 4, 2, 1):
+        word = word ^ (word >> distance)
+    return word
 
 
 @inline
-def _row(coordinate: int, start: int) -> int:
-    """The signs that a coordinate gives to the 16 lanes of the block at `start`."""
-    return _ROWS[coordinate & 15] ^ -parity(coordinate & start)
+def _row(coordinate: int) -> Any:
+    """The signs that a coordinate gives to the 16 lanes: a row of the Hadamard matrix."""
+    return load(_MATRIX, (coordinate & 15) * LANES)
+
+
+@inline
+def _same(seed: ndarray, other: ndarray) -> bool:
+    return (seed[0], seed[1], seed[2], seed[3]) == (other[0], other[1], other[2], other[3])
 
 
 @kernel
@@ -136,12 +137,17 @@ def project(
     rows: ndarray, seeds: ndarray, coordinates: ndarray, block: int, first: int, last: int
 ) -> ndarray:
     """(n, k): what columns [first, last) of the signed rows add to the sampled coordinates."""
-    out = np.zeros(coordinates.shape, np.float32)
-    x, tile = workspace(block), min(block, _TILE)
+    k = coordinates.shape[1]
+    out, x, tile = np.empty((len(rows), k), np.float32), workspace(block), min(block, _TILE)
+    chosen, result, some = chacha.groups_for(k), workspace(k + LANES), workspace(LANES * LANES)
+    chosen[:], masks = 0, np.empty(0, np.uint16)
     for row in range(len(rows)):
-        line, chosen, result = rows[row], coordinates[row], out[row]
+        line = rows[row]
+        for j in range(k):
+            chosen[j], result[j] = coordinates[row, j], 0
         for start in range(first, last, block):
-            masks = signs(seeds[row], np.int64(0), start, block)
+            if not (row and last - first <= block and _same(seeds[row], seeds[row - 1])):
+                masks = signs(seeds[row], np.int64(0), start, block)
             length = min(block, len(line) - start)
             for at in range(0, block, tile):
                 whole = max(at, min(at + tile, length - length % LANES))
@@ -154,9 +160,14 @@ def project(
                 if at < length:
                     butterflies(x, at, tile, np.int64(LANES))
             butterflies(x, np.int64(0), block, tile)
-            for j in range(len(chosen)):
-                place = np.int64(chosen[j])
-                result[j] += total(flip(load(x, place & (block - LANES)), _row(place, start)))
+            for j in range(0, k, LANES):
+                for lane in range(LANES):
+                    place = np.int64(chosen[np.uint64(j + lane)])
+                    store(some, lane * LANES, load(x, place & (block - LANES)) * _row(place))
+                signed = reinterpret(totals(some)) ^ (parity(load(chosen, j) & start) << 31)
+                store(result, j, load(result, j) + reinterpret(signed))
+        for j in range(k):
+            out[row, j] = result[j]
     return out
 
 
@@ -173,14 +184,15 @@ def lift(values: ndarray, seeds: ndarray, coordinates: ndarray, block: int, out:
             for j in range(len(chosen)):
                 place = np.int64(chosen[j])
                 cell = place & (block - LANES)
-                store(x, cell, load(x, cell) + flip(splat(value[j]), _row(place, start)))
+                signed = -value[j] if parity(place & start) & 1 else value[j]
+                store(x, cell, load(x, cell) + _row(place) * signed)
             butterflies(x, np.int64(0), block, tile)
             masks = signs(seeds[row], np.int64(0), start, block)
             for at in range(0, length, tile):
                 butterflies(x, at, tile, np.int64(LANES))
                 for i in range(at, min(at + tile, whole), LANES):
-                    signed = flip(load(x, i), masks[np.uint64(i) // LANES])
-                    store(line, start + i, load(line, start + i) + signed)
+                    lifted = flip(load(x, i), masks[np.uint64(i) // LANES])
+                    store(line, start + i, load(line, start + i) + lifted)
                     store(x, i, splat(0.0))
             for i in range(whole, length):
                 line[start + i] += x[i] * (1 - 2 * ((masks[i // LANES] >> (i % LANES)) & 1))

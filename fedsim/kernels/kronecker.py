@@ -11,7 +11,7 @@ from numpy import ndarray
 from fedsim.kernels import chacha
 from fedsim.kernels.compiler import inline, kernel
 from fedsim.kernels.hadamard import butterflies, parity, transform, workspace
-from fedsim.kernels.simd import LANES, flip, load, splat, store, total
+from fedsim.kernels.simd import LANES, flip, load, reinterpret, splat, store, totals, transpose
 
 Flips = tuple[ndarray, ndarray]
 
@@ -35,7 +35,7 @@ def _sign(word: int) -> np.float32:
 
 @kernel
 def pick(seed: ndarray, index: int, size: int, k: int, room: ndarray) -> ndarray:
-    """(k,) uint32 in `room`: twice an entry's place, plus a bit for its sign.
+    """Fill `room` with k words, then zeros: twice an entry's place, plus a bit for its sign.
 
     Entry j is uniform in the j-th of k equal stretches. So each place is taken k / size times on
     average, as without replacement, but no draw is rejected, and the places come in order.
@@ -45,7 +45,20 @@ def pick(seed: ndarray, index: int, size: int, k: int, room: ndarray) -> ndarray
     for j in range(np.int32(k)):
         spot = (np.int32(j) + np.int32(room[j] >> 1) * 2.0**-31) * stretch
         room[j] = np.int32(min(spot, last)) << 1 | room[j] & 1
-    return room[:k]
+    room[k:] = 0
+    return room
+
+
+@inline
+def _add_totals(result: ndarray, j: int, some: ndarray, room: ndarray) -> None:
+    """Add the totals of 16 vectors, with the signs of picks j onwards, to as many results."""
+    signed = reinterpret(reinterpret(totals(some)) ^ (load(room, j) << 31))
+    if j + LANES <= len(result):
+        store(result, j, load(result, j) + signed)
+    else:
+        store(some, 0, signed)
+        for lane in range(len(result) - j):
+            result[j + lane] += some[lane]
 
 
 @inline
@@ -112,16 +125,20 @@ def of_few_pairs(
 
 
 @kernel
-def _transform_lanes(vectors: ndarray, masks: ndarray, x: ndarray) -> None:
+def _transform_lanes(vectors: ndarray, masks: ndarray, scale: np.float32, x: ndarray) -> None:
     """Sign and transform up to 16 vectors at once: vector t becomes lane t of `x`."""
     count, length = vectors.shape
-    x[0 if count < LANES else length * LANES :] = 0
-    for t in range(count):
-        vector = vectors[t]
-        for i in range(length):
-            x[np.uint64(i * LANES + t)] = vector[i]
-    for i in range(length):
-        store(x, i * LANES, load(x, i * LANES) * _sign(masks[i // LANES] >> (i % LANES)))
+    whole = length - length % LANES
+    for i in range(0, whole, LANES):
+        tile = x[i * LANES :]
+        for t in range(LANES):
+            row = flip(load(vectors[t], i), masks[i >> 4]) * scale if t < count else splat(0.0)
+            store(tile, t * LANES, row)
+        transpose(tile)
+    x[whole * LANES :] = 0
+    for i in range(whole, length):
+        for t in range(count):
+            x[i * LANES + t] = vectors[t, i] * scale * _sign(masks[i >> 4] >> (i & 15))
     butterflies(x, np.int64(0), len(x), np.int64(LANES))
 
 
@@ -134,16 +151,18 @@ def of_many_pairs(
     k, bits = out.shape[1], _bits(right.shape[2])
     height, width = 1 << _bits(left.shape[2]), 1 << bits
     x, y, room = workspace(height * LANES), workspace(width * LANES), chacha.groups_for(k)
+    some = workspace(LANES * LANES)
     for user in range(len(left)):
         picks, result = pick(seeds[user], index, height * width, k, room), out[user]
-        scale = splat(scales[user])
         for t in range(0, left.shape[1], LANES):
-            _transform_lanes(left[user, t : t + LANES], flips[0], x)
-            _transform_lanes(right[user, t : t + LANES], flips[1], y)
-            for j in range(k):
-                place = np.int64(picks[j] >> _ONE)
-                row, column = load(x, (place >> bits) * LANES), load(y, (place & width - 1) * LANES)
-                result[j] += total(row * scale * column) * _sign(picks[j])
+            _transform_lanes(left[user, t : t + LANES], flips[0], scales[user], x)
+            _transform_lanes(right[user, t : t + LANES], flips[1], np.float32(1), y)
+            for j in range(0, k, LANES):
+                for lane in range(LANES):
+                    place = np.int64(picks[np.uint64(j + lane)] >> _ONE)
+                    row = load(x, (place >> bits) * LANES)
+                    store(some, lane * LANES, row * load(y, (place & width - 1) * LANES))
+                _add_totals(result, j, some, picks)
 
 
 @kernel
@@ -166,25 +185,27 @@ def of_tokens(
     k, bits, row_bits = out.shape[1], _bits(right.shape[2]), _bits(height)
     width, half = 1 << bits, row_bits // 2
     low, high = np.zeros(1 << half, np.uint16), np.zeros(1 << row_bits - half, np.uint16)
-    y, weights, room = workspace(width * LANES), workspace(LANES), chacha.groups_for(k)
+    y, some, room = workspace(width * LANES), workspace(LANES * LANES), chacha.groups_for(k)
     for user in range(len(tokens)):
         picks, result = pick(seeds[user], index, width << row_bits, k, room), out[user]
         for first in range(0, tokens.shape[1], LANES):
-            some = tokens[user, first : first + LANES]
-            _transform_lanes(right[user, first : first + LANES], flips[1], y)
-            for t, token in enumerate(some):
+            words = tokens[user, first : first + LANES]
+            _transform_lanes(right[user, first : first + LANES], flips[1], scales[user], y)
+            low[0] = 0
+            for t, token in enumerate(words):
                 if 0 <= token < height:
-                    weights[t] = scales[user] * _sign(flips[0][token // LANES] >> (token % LANES))
+                    low[0] |= (flips[0][token // LANES] >> (token % LANES) & 1) << t
                 else:
                     y[t::LANES] = 0
-            _parities(some, 0, low)
-            _parities(some, half, high)
-            for j in range(k):
-                place = np.int64(picks[j] >> _ONE)
-                row, column = place >> bits, load(y, (place & width - 1) * LANES)
-                odd = low[np.uint64(row & len(low) - 1)] ^ high[np.uint64(row >> half)]
-                result[j] += total(flip(column * load(weights, 0), odd)) * _sign(picks[j])
-            weights[:] = 0
+            _parities(words, 0, low)
+            _parities(words, half, high)
+            for j in range(0, k, LANES):
+                for lane in range(LANES):
+                    place = np.int64(picks[np.uint64(j + lane)] >> _ONE)
+                    row, column = place >> bits, load(y, (place & width - 1) * LANES)
+                    odd = low[np.uint64(row & len(low) - 1)] ^ high[np.uint64(row >> half)]
+                    store(some, lane * LANES, flip(column, odd))
+                _add_totals(result, j, some, picks)
 
 
 @kernel

@@ -4,6 +4,7 @@ They are LLVM's generic vectors, which it lowers to AVX-512, AVX2 or NEON as the
 Loads and stores check no bounds, and need C-contiguous arrays.
 """
 
+import itertools
 import operator
 from collections.abc import Callable
 from typing import Any
@@ -105,17 +106,48 @@ def mix(_: Any, vector: Any) -> Any:
     return FLOATS(FLOATS), generate
 
 
+def _tile(context: Any, builder: Any, kind: Any, array: Any) -> list[Any]:
+    """The addresses of an array's first 16 vectors."""
+    return [_address(context, builder, kind, array, _INT(i * LANES)) for i in range(LANES)]
+
+
+def _trade(builder: Any, low: Any, high: Any, distance: int) -> list[Any]:
+    """The lanes of `low` with the bit `distance` set change places with the others of `high`."""
+    first = [i + LANES - distance if i & distance else i for i in range(LANES)]
+    return [
+        builder.shuffle_vector(low, high, _WORDS([i + d for i in first])) for d in (0, distance)
+    ]
+
+
 @intrinsic
-def total(_: Any, vector: Any) -> Any:
-    """The sum of the lanes, in a fixed order."""
+def totals(_: Any, array: Any) -> Any:
+    """Lane i is the sum of the lanes of the array's vector i, in a fixed order."""
 
     def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        value = args[0]
-        for distance in (8, 4, 2, 1):
-            value = builder.fadd(value, _swap(builder, value, distance))
-        return builder.extract_element(value, _INT(0))
+        rows = [
+            builder.load(at, align=4, typ=_FLOATS) for at in _tile(context, builder, array, *args)
+        ]
+        for d in (8, 4, 2, 1):
+            rows = [builder.fadd(*_trade(builder, rows[i], rows[i + d], d)) for i in range(d)]
+        return rows[0]
 
-    return types.float32(FLOATS), generate
+    return FLOATS(array), generate
+
+
+@intrinsic
+def transpose(_: Any, array: Any) -> Any:
+    """Transpose the array's first 16 vectors in place."""
+
+    def generate(context: Any, builder: Any, signature: Any, args: Any) -> None:
+        places = _tile(context, builder, array, *args)
+        rows = [builder.load(at, align=4, typ=_FLOATS) for at in places]
+        for d, i in itertools.product((8, 4, 2, 1), range(LANES)):
+            if not i & d:
+                rows[i], rows[i + d] = _trade(builder, rows[i], rows[i + d], d)
+        for row, at in zip(rows, places, strict=True):
+            builder.store(row, at, align=4)
+
+    return types.void(array), generate
 
 
 @intrinsic

@@ -52,7 +52,7 @@ def as_users(users: Any, count: int) -> ndarray:
     ids = np.asarray(users)
     if ids.shape != (count,) or (count and (ids.dtype.kind not in "iu" or ids.min() < 0)):
         raise InputError(f"users must be {count} whole numbers of at least 0, one for each row.")
-    if len(np.unique(ids)) != count:
+    if not np.diff(np.sort(ids)).all():
         raise InputError("users must be distinct: rows with the same id would share their noise.")
     return ids
 

@@ -80,6 +80,9 @@ def test_expansion_matches_rfc_8439_vector_1():
 @given(st.integers(1, 3000), st.integers(1, 300))
 @example(64, 64)
 @example(2**20, 5)
+@example(2**15, 5)
+@example(4096, 1000)
+@example(2**16, 300)
 def test_sample_takes_the_first_distinct_words(population, count):
     count = min(count, population)
     for seed, chosen in zip(SEEDS, chacha.sample(SEEDS, population, count), strict=True):

@@ -4,6 +4,7 @@ import copy
 import functools
 import logging
 import math
+import operator
 import threading
 from collections.abc import Callable, Iterator, Mapping
 from dataclasses import replace
@@ -15,16 +16,22 @@ from numpy import ndarray
 from torch import Tensor, nn
 
 from fedsim.clients.cores import keep_freed_memory, one_core_each
+from fedsim.clients.gradients import sums
 from fedsim.clients.gradients.base import Examples, Group, runs
-from fedsim.clients.gradients.choice import MADE_UP, choose
+from fedsim.clients.gradients.choice import MADE_UP, choose, made_up_users
+from fedsim.clients.gradients.factoring import Factoring, factoring
 from fedsim.clients.gradients.loop import Loop
+from fedsim.clients.gradients.sums import Layers
+from fedsim.clients.gradients.together import Together
 from fedsim.clients.local import LocalTraining
 from fedsim.data import Partition
 from fedsim.data.rows import Rows
 from fedsim.data.schema import Schema
 from fedsim.errors import InputError
 from fedsim.kernels import threads
+from fedsim.mechanisms.factors import Updates, layout_of
 from fedsim.models.checks import check_model, dimension, probe, trainable
+from fedsim.models.padded import padded
 from fedsim.randomness import PrivateRandomness
 from fedsim.tasks import Classification, Task
 
@@ -32,6 +39,7 @@ T = TypeVar("T")
 
 _BATCH_BYTES = 2**26
 _BATCH_USERS = 300
+_WIDE = 2**16  # weights, below which the fixed cost of a report matters more
 _LEAST_SHARE = 32  # users of one example that are worth a thread of their own
 
 log = logging.getLogger(__name__)
@@ -69,6 +77,7 @@ class LocalTrainer:
         self._model = model.to(self._device)
         self._weights = trainable(model)
         self.dim, self.users = dimension(model), self._partition.users
+        self.layout = layout_of(weight.shape for weight in self._weights.values())
         self.batch_users = max(1, min(_BATCH_USERS, _BATCH_BYTES // (4 * self.dim)))
         self._local_to_thread = threading.local()
         keep_freed_memory()
@@ -84,10 +93,10 @@ class LocalTrainer:
         inputs, targets = probe(x, task, MADE_UP).numpy(), task.made_up(y, MADE_UP).numpy()
         made_up = Examples(inputs, targets, (inputs[0], targets[0]), self._device)
         self._examples = replace(made_up, x=x, y=y)
-        self._choose = functools.partial(choose, self._model, task, made_up, self._local)
+        self._problem = self._model, task, made_up, self._local
         self._single = self._local.step_count(1) == 1 and bool((self._sizes == 1).all())
-        self._path = self._choose(single=self._single)
         self._loop = Loop(self._model, task)
+        self._path = choose(*self._problem, single=self._single)
         self._sizes_known, self._alone = users is None, False
 
     @property
@@ -105,16 +114,20 @@ class LocalTrainer:
 
     @functools.cached_property
     def one_by_one(self) -> "LocalTrainer":
-        """This trainer, such that no bit of an update depends on how many examples others hold.
+        """This trainer, such that no bit of an update depends on how much data others hold.
 
-        Those counts choose the path and the groups, and so the rounding. A server that picks the
-        weights could amplify that.
+        Their counts of examples and lengths of texts choose the path and the groups, and so the
+        rounding. A server that picks the weights could amplify that.
         """
-        if self._sizes_known:
+        if self._sizes_known and not padded(self._model):
             return self
         other = copy.copy(self)
-        other._single, other._alone = False, True
-        other._path = self._choose(single=False) if self._single else self._path
+        other._alone = True
+        if self._sizes_known:
+            return other
+        other._single = False
+        other._path = choose(*self._problem, single=False) if self._single else self._path
+        vars(other).pop("_factoring", None)
         return other
 
     def load(self, weights: Mapping[str, Tensor]) -> None:
@@ -183,9 +196,7 @@ class LocalTrainer:
         if "buffer" not in own or len(own["buffer"]) < len(users):
             own["buffer"] = torch.empty(len(users), self.dim, device=self._device)
         out = own["buffer"][: len(users)]
-        starts, sizes = self._partition.offsets[users], self._sizes[users]
-        held, blank = self._partition.examples, self._blank[users]
-        group = Group(self._examples, held, starts, sizes, blank, streams, self._local)
+        group = self._group(users, streams)
 
         def write(rows: ndarray) -> None:
             if (np.diff(rows) == 1).all():
@@ -194,32 +205,90 @@ class LocalTrainer:
                 self._path(group[rows], updates := out.new_empty(len(rows), self.dim))
                 out[rows] = updates
 
-        if len(holders := np.flatnonzero(sizes)):
+        if len(holders := np.flatnonzero(group.sizes)):
             rows = np.arange(len(holders))
             parts = runs(rows, 1) if self._alone else self._path.split(group[holders])
             with torch.enable_grad(), self._path.ready():
                 for part in parts:
                     list(_guarded(write, group, holders[part], strict))
-        if len(silent := np.flatnonzero(blank | (sizes == 0))):
+        if len(silent := np.flatnonzero(group.blank | (group.sizes == 0))):
             out[silent] = 0
         return out.cpu().numpy()
+
+    def factored(
+        self, users: ndarray, streams: PrivateRandomness, *, strict: bool = False
+    ) -> Iterator[tuple[ndarray, Updates | ndarray]]:
+        """`updates` for any number of users, in batches: places in `users`, and their updates.
+
+        Every place comes once, in no set order. A batch is in `layout` and holds factors where it
+        can, and is plain vectors otherwise. The next batch may overwrite it.
+        """
+        group, left = self._group(users, streams), np.ones(len(users), bool)
+        for path, cut, parts in self._factoring.groups(group):
+
+            def factors(rows: ndarray, path: Together = path, cut: Group = cut) -> Layers:
+                return path.factors(cut[rows])
+
+            for part in np.concatenate(parts)[:, None] if self._alone and parts else parts:
+                left[part] = False
+                for rows, layers in _guarded(factors, group, part, strict):
+                    if not (real := ~group.blank[rows]).all():
+                        rows, layers = rows[real], sums.of_users(layers, real)
+                    yield from sums.measured(self.layout, layers, rows) if len(rows) else ()
+        if len(rows := np.flatnonzero(group.blank & ~left)):
+            yield rows, Updates(self.layout, [[] for _ in self.layout], np.zeros(len(rows)))
+        for rows in runs(np.flatnonzero(left), self.batch_users) if left.any() else ():
+            yield rows, self.updates(users[rows], streams[rows], strict=strict)
+
+    def on_cores(
+        self, work: Callable[[slice], T], users: ndarray, streams: PrivateRandomness
+    ) -> list[T]:
+        """Call `work`, which may call `factored`, on an even slice of `users` for each core."""
+        factoring, count, cores = self._factoring, len(users), 1
+        safe = self._path.parallel or factoring.covers(self._group(users, streams))
+        if safe and self._device.type == "cpu":
+            cores = max(1, min(threads.count(), count // _LEAST_SHARE if self._single else count))
+        return one_core_each(work, count, max(1, math.ceil(count / cores)))
 
     def clipped_sum(
         self, users: ndarray, streams: PrivateRandomness, clip: float, *, strict: bool = False
     ) -> tuple[ndarray, ndarray]:
         """(dim,) float64: the sum of update / max(`clip`, norm) over these users. And their norms.
 
-        A user whose update is not finite adds nothing, and has the norm NaN.
+        No user adds more than length 1, but for float64 rounding. One whose update is not finite
+        adds nothing, and has the norm NaN. A core holds one batch and one sum at a time.
         """
-        total, norms = np.zeros(self.dim), np.zeros(len(users))
-        for start in range(0, len(users), self.batch_users):
-            rows = slice(start, start + self.batch_users)
-            updates = self.updates(users[rows], streams[rows], strict=strict).astype(np.float64)
-            found = np.linalg.norm(updates, axis=1)
-            finite = np.isfinite(found)
-            total += (1 / np.maximum(clip, found[finite])) @ updates[finite]
-            norms[rows] = np.where(finite, found, np.nan)
-        return total, norms
+        norms = np.zeros(len(users))
+
+        def share(part: slice) -> ndarray:
+            total = np.zeros(self.dim)
+            for rows, updates in self.factored(users[part], streams[part], strict=strict):
+                norms[part][rows] = sums.add_clipped(total, updates, clip)
+            return total
+
+        totals = self.on_cores(share, users, streams) or [np.zeros(self.dim)]
+        return functools.reduce(operator.iadd, totals), norms
+
+    def gains_from_factors(self, examples: int = 1) -> bool:
+        """Whether a mechanism that `takes_factors` would be several times faster than another.
+
+        It is asked of a made-up user with this many examples, so it tells nothing of the data.
+        """
+        if self.dim < _WIDE or not self._path.parallel:
+            return False
+        user = made_up_users(self._problem[2], [examples], self._local)
+        user = replace(user, held=np.zeros(examples, np.int64))
+        found = (p.footprint(cut) for p, cut, parts in self._factoring.groups(user) if parts)
+        return next(found, math.inf) < self.dim  # in bytes, so a quarter of the whole update
+
+    @functools.cached_property
+    def _factoring(self) -> Factoring:
+        return factoring(*self._problem, self._path, self._single)
+
+    def _group(self, users: ndarray, streams: PrivateRandomness) -> Group:
+        starts, sizes = self._partition.offsets[users], self._sizes[users]
+        held, blank = self._partition.examples, self._blank[users]
+        return Group(self._examples, held, starts, sizes, blank, streams, self._local)
 
 
 def _guarded(

@@ -32,6 +32,7 @@ class Examples:
     y: ndarray
     stand_in: tuple[ndarray, ndarray]
     device: torch.device
+    length: int | None = None  # that examples are cut to
 
     def __getitem__(self, indices: ndarray) -> tuple[Tensor, Tensor]:
         real = indices != STAND_IN
@@ -39,11 +40,13 @@ class Examples:
             torch.from_numpy(_take(rows, indices, real, made_up)).to(self.device)
             for rows, made_up in zip((self.x, self.y), self.stand_in, strict=True)
         )
-        return x, y
+        return x if self.length is None else x[:, : self.length].contiguous(), y
 
 
 def _take(rows: Rows, indices: ndarray, real: ndarray, made_up: ndarray) -> ndarray:
     if real.all():
+        if type(rows) is ndarray and rows.flags.c_contiguous:
+            return rows.take(indices, 0).astype(made_up.dtype, copy=False)
         return np.require(rows[indices], made_up.dtype, ["C", "W"])
     taken = np.repeat(made_up[None], len(indices), axis=0)
     if real.any():
@@ -101,7 +104,7 @@ class Path(ABC):
     most = 1024  # examples in one pass
 
     def __init__(self, model: nn.Module, task: Task) -> None:
-        self._model, self._task = model, task
+        self.model, self._task = model, task
         self._weights = list(trainable(model).values())
         self._sizes = [weight.numel() for weight in self._weights]
 

@@ -12,8 +12,9 @@ import torch.nn.functional as F
 from numpy import ndarray
 from torch import Tensor
 
-from fedsim.clients.gradients.lanes import Lanes, Total, Value
+from fedsim.clients.gradients.lanes import Lanes, Value
 from fedsim.clients.gradients.layers import applies, trains
+from fedsim.clients.gradients.totals import Terms, Total
 from fedsim.kernels import filters as kernels
 
 Pair = tuple[int, ...]
@@ -65,8 +66,10 @@ def convolution(
         slope = layer.by_place(slope)
         if bias and bias.total:
             bias.total.add(slope.sum(dim=1))
-        if weight.total:
-            layer.add_filter_gradients(slope, weight.total)
+        if isinstance(weight.total, Terms) and weight.total.pays(slope.shape[1]):
+            weight.total.add_product(slope, layer.patches())
+        elif weight.total:
+            layer.add_filter_gradients(slope, weight.total.written())
 
     return lanes.tap(result, gradients) if trains(weight, bias) else result
 
@@ -101,6 +104,11 @@ class _Layer:
     def by_place(self, slope: Tensor) -> Tensor:
         """(users, places, filters)"""
         return slope.permute(0, 2, 3, 1).reshape(self._users, -1, slope.shape[1])
+
+    def patches(self) -> Tensor:
+        """(users, places, a filter's weights)"""
+        corners, taps, _ = _offsets((*self._padded, self._channels), self._window)
+        return torch.from_numpy(self._pixels.take((corners.reshape(-1, 1) + taps).view(int), 1))
 
     def convolve(self, weights: ndarray, biases: Tensor | None) -> Tensor:
         corners, taps, _ = _offsets((*self._padded, self._channels), self._window)

@@ -15,15 +15,31 @@ _PLAIN = {
 }  # fmt: skip
 
 
-def as_in_the_loop(generators: Sequence[torch.Generator], counts: Sequence[int]) -> Noise:
-    """The masks that torch would draw for each user's batch of `counts` examples."""
+def as_in_the_loop(
+    generators: Sequence[torch.Generator],
+    counts: Sequence[int],
+    lengths: Sequence[int] = (),
+    axes: Sequence[Sequence[int]] = (),
+) -> Noise:
+    """The masks that torch would draw for each user's batch of `counts` examples.
+
+    If the loop cuts users' texts to `lengths`, `axes` has those of each mask that follow the cut.
+    """
+    cuts = iter(axes)
 
     def drop(x: Tensor, p: float, coins: Coins) -> Tensor:
+        cut = next(cuts, ())
         if p == 1:
             return x * 0
-        masks = x.new_empty(len(counts), len(x) // len(counts), *coins.shape)
-        for mask, generator, count in zip(masks, generators, counts, strict=False):
-            _draw(mask[:count], 1 - p, coins, generator)
+        room = x.new_zeros if cut else x.new_empty
+        masks = room(len(counts), len(x) // len(counts), *coins.shape)
+        for user, (mask, generator, count) in enumerate(
+            zip(masks, generators, counts, strict=False)
+        ):
+            drawn = mask[:count]
+            for axis in cut:
+                drawn = drawn.narrow(1 + axis, 0, lengths[user])
+            _draw(drawn, 1 - p, coins, generator)
             if count < len(mask):  # the padding repeats the first example
                 mask[count:] = mask[0]
         return x * masks.div_(1 - p).flatten(0, 1)
@@ -35,7 +51,7 @@ def _draw(masks: Tensor, chance: float, coins: Coins, generator: torch.Generator
     if not coins.axis and not coins.order:
         masks.bernoulli_(chance, generator=generator)
         return
-    shape, axis = list(coins.shape), coins.axis
+    shape, axis = list(masks.shape[1:]), coins.axis
     shape[axis] *= len(masks)
     batch = torch.empty_permuted(shape, coins.order or [*range(len(shape))], device=masks.device)
     batch.bernoulli_(chance, generator=generator)

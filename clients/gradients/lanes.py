@@ -12,6 +12,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from fedsim.clients.gradients.totals import Terms, Total
 from fedsim.clients.gradients.trace import Step, leaves, mapped
 
 
@@ -33,34 +34,13 @@ class Per(enum.IntEnum):
     EXAMPLE = 2  # (users * width, *shape), user by user
 
 
-class Total:
-    """Each user's sum of one parameter's gradients: the columns of `rows` from `first` on.
-
-    While it is `blank`, it counts as zero whatever its memory holds.
-    """
-
-    def __init__(self, rows: Tensor, first: int, shape: torch.Size, *, blank: bool) -> None:
-        self.rows, self.first, self.blank = rows, first, blank
-        self.tensor = rows[:, first : first + shape.numel()].view(len(rows), *shape)
-
-    def add(self, gradient: Tensor) -> None:
-        (self.tensor.copy_ if self.blank else self.tensor.add_)(gradient.view_as(self.tensor))
-        self.blank = False
-
-    def started(self) -> Tensor:
-        if self.blank:
-            self.tensor.zero_()
-        self.blank = False
-        return self.tensor
-
-
 @dataclass(frozen=True, eq=False)
 class Value:
     """A trainable parameter has a `total`, and autograd is never asked for its gradient."""
 
     tensor: Tensor
     per: Per
-    total: Total | None = None
+    total: Total | Terms | None = None
 
     @property
     def shape(self) -> torch.Size:

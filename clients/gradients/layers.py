@@ -12,6 +12,7 @@ from torch import Tensor
 
 from fedsim.clients.gradients.base import UnprovenError
 from fedsim.clients.gradients.lanes import Coins, Lanes, Per, Value
+from fedsim.clients.gradients.totals import Terms
 
 
 def applies(input: Value, *weights: Value | None) -> bool:
@@ -50,18 +51,29 @@ def linear_gradients(
     slope = slope.reshape(lanes.users, -1, slope.shape[-1])
     if bias and bias.total:
         bias.total.add(slope.sum(dim=1))
-    if not (total := weight.total):
-        return
-    x = x.reshape(lanes.users, -1, x.shape[-1])
-    if lanes.width > 1:
-        total.tensor.baddbmm_(slope.mT, x, beta=0 if total.blank else 1)
-    elif x.shape[1] > 1:
-        total.add(torch.bmm(slope.mT, x))
-    elif total.blank:
-        torch.mul(slope.mT, x, out=total.tensor)
-    else:
-        total.add(slope.mT * x)
-    total.blank = False
+    if weight.total:
+        x = x.reshape(lanes.users, -1, x.shape[-1])
+        weight.total.add_product(slope, x, fused=lanes.width > 1)
+
+
+def matmul(lanes: Lanes, input: Value, other: Value, bias: Value | None = None) -> Tensor | None:
+    """`input @ other`, where `other` is a parameter that is kept as factors."""
+    if not isinstance(total := other.total, Terms) or len(other.shape) != 2:
+        return None
+    if not applies(input, bias) or (bias and (bias.per or bias.shape != other.shape[1:])):
+        return None
+    x = input.tensor.reshape(lanes.users, -1, other.shape[0])
+
+    def gradients(slope: Tensor) -> None:
+        total.add_product(x, slope)
+        if bias and bias.total:
+            bias.total.add(slope.sum(dim=1))
+
+    return lanes.tap(F.linear(x, other.tensor.T, bias.tensor if bias else None), gradients)
+
+
+def addmm(lanes: Lanes, input: Value, mat1: Value, mat2: Value, **scales: Any) -> Tensor | None:
+    return None if scales else matmul(lanes, mat1, mat2, input)
 
 
 def embedding(
@@ -80,11 +92,11 @@ def embedding(
     # vmap would join the users' tables, and a token out of range would then reach a neighbour's.
     if not applies(input, weight):
         raise UnprovenError("computes an embedding's table from the input, or its tokens without")
-    tokens = input.tensor.reshape(lanes.users, -1)
-    places = tokens.long()[..., None].expand(-1, -1, weight.shape[1])
+    tokens = input.tensor.reshape(lanes.users, -1).long()
+    places = tokens[..., None].expand(-1, -1, weight.shape[1])
     result = weight.tensor.gather(1, places) if weight.per else F.embedding(tokens, weight.tensor)
     if total := weight.total:
-        lanes.tap(result, lambda slope: total.started().scatter_add_(1, places, slope))
+        lanes.tap(result, lambda slope: total.add_rows(tokens, slope))
     if padding_idx is not None:
         padding = tokens == padding_idx % weight.shape[0]
         result = torch.where(padding[..., None], result.detach(), result)

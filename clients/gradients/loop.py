@@ -19,7 +19,7 @@ class Loop(Path):
 
     @contextlib.contextmanager
     def ready(self) -> Iterator[None]:
-        with State(self._model, self._task, complete=True) as self._state:
+        with State(self.model, self._task, complete=True) as self._state:
             yield
 
     def split(self, users: Group) -> list[ndarray]:
@@ -40,7 +40,7 @@ class Loop(Path):
                 own = self._by_parameter(each.weights[0])
                 torch._foreach_copy_([weight.data for weight in self._weights], own)
             x, y = user.examples[each.parts[0]]
-            loss = self._task.loss(self._model(x), y).sum() / each.sizes[0]
+            loss = self._task.loss(self.model(x), y).sum() / each.sizes[0]
             gradients = torch.autograd.grad(loss, self._weights, materialize_grads=True)
             for total, gradient in zip(self._by_parameter(update), gradients, strict=True):
                 total += gradient.to_dense()

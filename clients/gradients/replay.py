@@ -2,6 +2,7 @@
 
 import functools
 from collections.abc import Callable, Mapping
+from types import EllipsisType, NoneType
 from typing import Any
 
 import torch
@@ -30,6 +31,8 @@ _POINTWISE = {
 
 _RULES: dict[Any, Rule] = {
     F.linear: layers.linear,
+    **dict.fromkeys((torch.matmul, Tensor.matmul), layers.matmul),
+    torch.addmm: layers.addmm,
     F.embedding: layers.embedding,
     F.layer_norm: layers.layer_norm,
     F.scaled_dot_product_attention: layers.attention,
@@ -117,6 +120,8 @@ def _simple(lanes: Lanes, step: Step, args: Any, kwargs: Any) -> Tensor | None:
     x = values[0].tensor
     if step.name in _RESHAPING and x.dtype == result.dtype:
         return x
+    if not kwargs and (view := _view(step.name, x, args[1:])) is not None:
+        return view
     if step.name not in _POINTWISE and step.name not in _POOLS:
         return None
     found = step.function(x.flatten(0, 1) if x.ndim > 1 else x, *args[1:], **kwargs)
@@ -124,3 +129,15 @@ def _simple(lanes: Lanes, step: Step, args: Any, kwargs: Any) -> Tensor | None:
         # A pool's backward pass takes its gradient's layout, and would transpose its larger input.
         found.register_hook(lambda slope: slope.movedim(1, -1).contiguous().movedim(-1, 1))
     return found
+
+
+def _view(name: str, x: Tensor, args: tuple[Any, ...]) -> Tensor | None:
+    """The view that vmap would take: each axis that the call names lies one further on."""
+    if name == "__getitem__":
+        index = args[0] if isinstance(args[0], tuple) else args
+        basic = all(type(part) in (int, slice, NoneType, EllipsisType) for part in index)
+        return x[(slice(None), *index)] if basic else None
+    if name in ("transpose", "permute") and x.ndim > 1:
+        axes = [axis + (axis >= 0) for axis in leaves(args)]
+        return x.transpose(*axes) if name == "transpose" else x.permute(0, *axes)
+    return None

@@ -20,6 +20,7 @@ _FACTS = {  # about a tensor, which its values do not affect
     "is_floating_point", "is_meta", "is_nested", "is_sparse", "layout", "ndim", "ndimension",
     "nelement", "numel", "requires_grad", "shape", "size", "stride",
 }  # fmt: skip
+_NESTED: tuple[Any, ...] = (list, tuple, dict, slice)
 _WITHOUT_WRITING = {"add_", "div_", "masked_fill_", "mul_", "relu_", "sub_"}
 
 
@@ -62,25 +63,23 @@ class Trace:
 def leaves(value: Any) -> Iterator[Any]:
     if isinstance(value, slice):
         value = value.start, value.stop, value.step
-    if isinstance(value, list | tuple | dict):
-        for item in value.values() if isinstance(value, dict) else value:
-            yield from leaves(item)
-    else:
+    if not isinstance(value, _NESTED):
         yield value
+        return
+    for item in value.values() if isinstance(value, dict) else value:
+        yield from leaves(item) if isinstance(item, _NESTED) else (item,)
 
 
 def mapped(kind: type, change: Callable[[Any], Any], value: Any) -> Any:
     """`value`, with each leaf of this kind changed."""
-    if isinstance(value, kind):
-        return change(value)
+    if not isinstance(value, _NESTED):
+        return change(value) if isinstance(value, kind) else value
     if isinstance(value, dict):
         return {key: mapped(kind, change, item) for key, item in value.items()}
     if isinstance(value, slice):
         return slice(*mapped(kind, change, (value.start, value.stop, value.step)))
-    if isinstance(value, list | tuple):
-        items = [mapped(kind, change, item) for item in value]
-        return items if isinstance(value, list) else tuple(items)
-    return value
+    items = [mapped(kind, change, item) for item in value]
+    return items if isinstance(value, list) else tuple(items)
 
 
 def record(model: nn.Module, inputs: Tensor) -> tuple[Trace, Tensor]:

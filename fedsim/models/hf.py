@@ -54,33 +54,46 @@ class Scores(nn.Module):
 
     def forward(self, x: Tensor) -> Tensor:
         if self._input != "input_ids":
-            return self._logits(**{self._input: x})
+            return self.logits(**{self._input: x})
         if self._causal:  # whose padding is on the right, where no earlier place sees it
-            return self._logits(input_ids=x.clamp(min=0) % SEGMENT)
-        config = self.model.config
-        padding = getattr(config, "pad_token_id", None)
-        real = (x != PADDING) & (x != (PADDING if padding is None else padding))
-        real[:, 0] = True
-        ids = torch.where(x == PADDING, padding or 0, x % SEGMENT)
-        lengths = (real * torch.arange(1, x.shape[1] + 1, device=x.device)).amax(dim=1)
+            return self.logits(input_ids=x.clamp(min=0) % SEGMENT)
+        config, (inputs, lengths) = self.model.config, self.text_inputs(x)
+        ids = inputs["input_ids"]
         groups = lengths * self._reads_padding
         if config.is_encoder_decoder and not self._each_place:
             # BART and T5 score a text at its last end token, and want as many in each of a batch.
             lacking = ~(ids == config.eos_token_id).any(dim=1)
             ids[lacking, lengths[lacking] - 1] = config.eos_token_id
             groups = groups * (x.shape[1] + 1) + (ids == config.eos_token_id).sum(dim=1)
-        inputs = {"input_ids": ids, "attention_mask": real.long()}
-        if (types := (x // SEGMENT - 1).clamp(min=0)).any():
-            inputs["token_type_ids"] = types
+        if not inputs["token_type_ids"].any():
+            del inputs["token_type_ids"]
         parts = []
         for group in groups.unique():
             rows = groups == group
             # The work then follows the length of the text, not the longest allowed.
             used = None if self._each_place else int(lengths[rows].max())
-            parts.append(self._logits(**{key: v[rows, :used] for key, v in inputs.items()}))
+            parts.append(self.logits(**{key: v[rows, :used] for key, v in inputs.items()}))
         return torch.cat(parts)[groups.argsort(stable=True).argsort()]
 
-    def _logits(self, **inputs: Tensor) -> Tensor:
+    def text_inputs(self, x: Tensor) -> tuple[dict[str, Tensor], Tensor]:
+        """What a tokenizer would give for these rows, and the length of each text."""
+        padding = getattr(self.model.config, "pad_token_id", None)
+        real = (x != PADDING) & (x != (PADDING if padding is None else padding))
+        real[:, 0] = True
+        inputs = {
+            "input_ids": torch.where(x == PADDING, padding or 0, x % SEGMENT),
+            "attention_mask": real.long(),
+            "token_type_ids": (x // SEGMENT - 1).clamp(min=0),
+        }
+        return inputs, (real * torch.arange(1, x.shape[1] + 1, device=x.device)).amax(dim=1)
+
+    @property
+    def ignores_padding(self) -> bool:
+        """Whether it scores whole texts, and the same however much padding follows them."""
+        other = self._causal or self._each_place or self._reads_padding
+        return self._input == "input_ids" and not other and not self.model.config.is_encoder_decoder
+
+    def logits(self, **inputs: Tensor) -> Tensor:
         output = self.model(**inputs, **self._options, return_dict=True)
         if output.get("logits") is None:
             raise InputError(

@@ -3,7 +3,7 @@
 import operator
 import random
 from collections.abc import Callable, Iterable
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 import torch
@@ -183,7 +183,7 @@ class Stream(Snapshot):
         self._state = self._get()
 
     def drawn(self) -> bool:
-        now, before = self._get(), self._state
+        now, before = self._get(), cast(Any, self._state)
         return not now.equal(before) if isinstance(now, Tensor) else repr(now) != repr(before)
 
     def restore(self) -> Any:

@@ -13,7 +13,11 @@ from hypothesis import strategies as st
 from torch import nn
 
 from fedsim.clients import LocalTrainer, LocalTraining
+from fedsim.clients.gradients import replay
+from fedsim.clients.gradients.totals import Terms
+from fedsim.clients.gradients.trace import record
 from fedsim.data.schema import IGNORED, Schema
+from fedsim.mechanisms.factors import Updates
 from fedsim.models.checks import trainable
 from fedsim.models.networks import mlp, paper_cnn
 from fedsim.randomness import PrivateRandomness
@@ -78,6 +82,26 @@ def built(make):
     return make()
 
 
+def clipped_sum(trainer, clip, **options):
+    users = np.arange(trainer.users)
+    return trainer.clipped_sum(users, PrivateRandomness.seeded(users, 0), clip, **options)
+
+
+def assert_sums(trainer, rows):
+    """`clipped_sum` and `factored` give what these updates do, with some of them clipped."""
+    norms, users = np.linalg.norm(rows.astype(float), axis=1), np.arange(trainer.users)
+    clip = np.median(norms)
+    total, found = clipped_sum(trainer, clip, strict=True)
+    np.testing.assert_allclose(found, norms, 1e-4)
+    np.testing.assert_allclose(total, 1 / np.maximum(clip, norms) @ rows, 1e-3, 1e-5)
+    seen, batches = np.full_like(rows, np.nan), []
+    for places, batch in trainer.factored(users, PrivateRandomness.seeded(users, 0), strict=True):
+        seen[places] = np.asarray(batch)
+        batches.append(batch)
+    np.testing.assert_allclose(seen, rows, 1e-3, 1e-5 * norms.max())
+    return batches
+
+
 def check(make, shape, paths):
     """With one example for each user, and with several. One user's data moves no other's update."""
     cases = [(np.arange(4), LocalTraining()), (OWNERS, STEPS)]
@@ -87,6 +111,7 @@ def check(make, shape, paths):
         assert trainer.path == path
         found = updates(trainer, strict=True)
         np.testing.assert_allclose(found, plain_sgd(make, x, y, owners, local), 2e-3, 5e-5)
+        assert_sums(trainer, found)
         for value in (1, 7, -1) if shape == TOKENS else (50, np.nan, np.inf):
             x[owners == 0] = value
             changed = updates(trainer)
@@ -188,6 +213,24 @@ SEPARATE = {
     "frozen batch norm": (frozen_norm, (5,)),
     "parameters in a list": (listed, (5,)),
     "weight norm": (lambda: nn.utils.parametrizations.weight_norm(head(5)), (5,)),
+    "transposed weights": (
+        lambda: Net(
+            lambda s, x: torch.addmm(s.b, torch.matmul(x, s.v).tanh().matmul(s.u), s.w),
+            **{name: nn.Parameter(torch.randn(5, 5) / 2) for name in "uv"},
+            w=nn.Parameter(torch.randn(5, 3)),
+            b=nn.Parameter(torch.zeros(3)),
+        ),
+        (5,),
+    ),
+    "table used twice": (
+        lambda: Net(
+            lambda s, x: s.head(s.table(x).mean(dim=1) * s.table(x[:, 0])),
+            table=nn.Embedding(7, 4),
+            head=head(4),
+        ),
+        TOKENS,
+    ),
+    "relu rnn": (lambda: recurrent(nn.RNN, nonlinearity="relu"), (3, 2)),
     "no_grad": (lambda: Net(partly_untracked, first=nn.Linear(5, 4), head=head(4)), (5,)),
 }
 
@@ -197,6 +240,27 @@ def test_a_model_that_keeps_examples_apart_gets_the_fast_paths(name, caplog):
     with caplog.at_level(logging.DEBUG, "fedsim"):
         check(*SEPARATE[name], ["per_layer", "side_by_side"])
     assert "slower" not in caplog.text
+
+
+@pytest.mark.parametrize("name", SEPARATE)
+def test_factors_give_the_sum_of_plain_sgd_whichever_way_each_layer_takes(name, monkeypatch):
+    make, shape = SEPARATE[name]
+    for owners in (np.arange(4), OWNERS):
+        x, y = data(shape, len(owners))
+        trainer = LocalTrainer(built(make), x, y, users=owners)
+        wanted = plain_sgd(make, x, y, owners, LocalTraining())
+        for factors in (True, False):
+            monkeypatch.setattr(Terms, "pays", lambda *_, factors=factors: factors)
+            batches = assert_sums(trainer, wanted)
+            assert sum(len(each) for each in batches if isinstance(each, Updates)) == len({*owners})
+
+
+def test_every_rule_of_a_layer_has_a_model_in_the_tests_above():
+    called = set()
+    for make, shape in SEPARATE.values():
+        trace, _ = record(built(make), torch.tensor(data(shape, 1)[0]))
+        called |= {step.function for step in trace.steps}
+    assert not replay._RULES.keys() - called
 
 
 def between(change):
@@ -351,12 +415,13 @@ def test_every_path_serves_every_task(name, path):
     assert trainer.path == path
     wanted = plain_sgd(make, x, y, owners, local, lambda s, t: task.loss(s, t).mean())
     np.testing.assert_allclose(updates(trainer, strict=True), wanted, 2e-3, 5e-5)
+    assert_sums(trainer, updates(trainer))
 
 
 @settings(max_examples=15)
 @given(
     st.lists(st.integers(1, 21), min_size=1, max_size=5),
-    st.sampled_from([{}, {"steps": 3}, {"epochs": 2}]),
+    st.sampled_from([{}, {"steps": 3}, {"epochs": 1}, {"epochs": 2}]),
     st.sampled_from([None, 1, 4, 10]),
 )
 def test_users_of_any_sizes(sizes, length, batch_size):
@@ -367,6 +432,7 @@ def test_users_of_any_sizes(sizes, length, batch_size):
     make, (x, y) = SEPARATE["dropout"][0], data((5,), sum(sizes))
     trainer = LocalTrainer(built(make), x, y, users=owners, local=local)
     np.testing.assert_allclose(updates(trainer), plain_sgd(make, x, y, owners, local), 2e-3, 5e-5)
+    assert_sums(trainer, updates(trainer))
 
 
 def test_a_batch_too_large_for_one_pass_takes_several():

@@ -14,7 +14,7 @@ from safetensors.numpy import load, save
 from fedsim.checks import numeric_arrays
 from fedsim.clients.local import LocalTraining
 from fedsim.clients.trainer import LocalTrainer
-from fedsim.errors import FedsimError, InputError
+from fedsim.errors import InputError, own_code
 from fedsim.mechanisms.arguments import read_only
 from fedsim.randomness import PrivateRandomness
 
@@ -68,15 +68,9 @@ class OwnUpdate:
         def gradient(weights: ndarray, batch: Any = None) -> ndarray:
             return made_up.standard_normal(dim, np.float32)
 
-        try:
+        cure = "It takes one argument, the user, whose state and shared are empty at first."
+        with own_code("update fails for a made-up user in round 1", cure):
             return self._run(gradient(np.zeros(0)), 1, 2, gradient, seed, state, {}), state
-        except (FedsimError, MemoryError):
-            raise
-        except Exception as error:
-            raise InputError(
-                f"update fails for a made-up user in round 1: {type(error).__name__}: {error}. It "
-                "takes one argument, the user, whose state and shared are empty at first."
-            ) from error
 
     def _run(
         self,

@@ -1,7 +1,9 @@
 """The errors that a command shows as a short message, without a traceback."""
 
 import difflib
-from collections.abc import Iterable
+import traceback
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
 
 
 class FedsimError(Exception):
@@ -18,3 +20,18 @@ def unknown(kind: str, name: object, choices: Iterable[str]) -> InputError:
     nearest = difflib.get_close_matches(str(name), choices, n=1)
     hint = f" Did you mean {nearest[0]}?" if nearest else ""
     return InputError(f"Unknown {kind} {name!r}.{hint} The choices are: {', '.join(choices)}.")
+
+
+@contextmanager
+def own_code(what: str, cure: str) -> Iterator[None]:
+    """Turn an exception in the user's own code into an error that says where it was raised."""
+    try:
+        yield
+    except (FedsimError, MemoryError):
+        raise
+    except Exception as error:
+        place = traceback.extract_tb(error.__traceback__)[-1]
+        raise InputError(
+            f"{what}: {type(error).__name__}: {error} ({place.filename}, line {place.lineno}). "
+            + cure
+        ) from error

@@ -12,7 +12,7 @@ from torch.optim.adam import adam
 from torch.optim.sgd import sgd
 
 from fedsim.checks import numeric_arrays, one_of, real, whole
-from fedsim.errors import FedsimError, InputError
+from fedsim.errors import FedsimError, InputError, own_code
 from fedsim.models.checks import trainable
 from fedsim.privacy.terms import Terms
 
@@ -169,7 +169,8 @@ class ServerOptimizer:
         server = Server(
             self._weights().numpy(), number, lr, terms.users, terms.size, **kept, optimize=optimize
         )
-        weights = self._vector(step(server, mean.numpy()), "step returned")
+        with own_code("step fails", "It takes (server, mean), and returns the new weights."):
+            weights = self._vector(step(server, mean.numpy()), "step returned")
         self.state = {name: value for name, value in self.state.items() if "/" not in name}
         for kind, values in kept.items():
             arrays = numeric_arrays(f"server.{kind}", values).items()

@@ -46,14 +46,17 @@ class UserStates:
                 "Restore it to resume."
             ) from error
 
+    def of(self, users: Iterable[str]) -> dict[str, Any]:
+        """The latest state of each of these users who has one, as safetensors."""
+        found = {user: self._file.execute(_LATEST, (user,)).fetchone() for user in users}
+        return {user: row[0] for user, row in found.items() if row}
+
     def attach(self, request: Message) -> None:
         """Add the states of the users whom `request` asks for."""
         told: Any = protocol.record(request.content, protocol.REQUEST, ConfigRecord)
         places = protocol.record(request.content, protocol.USERS, ArrayRecord)[protocol.USERS]
         users = map(str, told["first-user"] + places.numpy())
-        found = {user: self._file.execute(_LATEST, (user,)).fetchone() for user in users}
-        states = {user: row[0] for user, row in found.items() if row}
-        request.content[protocol.STATES] = ConfigRecord(states)
+        request.content[protocol.STATES] = ConfigRecord(self.of(users))
 
     def detach(self, replies: Iterable[Message], number: int) -> Iterator[Message]:
         for reply in replies:

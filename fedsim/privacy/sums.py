@@ -13,7 +13,7 @@ from typing import Any, ClassVar, NamedTuple
 import numpy as np
 from numpy import ndarray
 
-from fedsim.errors import InputError
+from fedsim.errors import InputError, own_code
 from fedsim.limits import require_memory
 from fedsim.mechanisms.arguments import read_only
 from fedsim.mechanisms.base import Mechanism
@@ -288,7 +288,8 @@ class PrivateSum(ABC):
         seed, clip = self._round.seed, self._round.clip
         require_memory(12 * len(reports) * dim, "Combining a round's updates", "Lower cohort.")
         mixed = reports[permutation(len(reports), secret, "combine")]
-        mean = np.asarray(combine(self.mechanism.decode(mixed, round_seed=seed) * clip), np.float64)
+        with own_code("combine fails", "It takes one matrix, with a row for each report."):
+            mean = np.asarray(combine(self.mechanism.decode(mixed, round_seed=seed) * clip), float)
         if mean.shape != (dim,):
             raise InputError(f"combine gave shape {mean.shape}. Return one update, as ({dim},).")
         return mean * (len(reports) / clip)

@@ -1,12 +1,13 @@
 """The federations that are timed, on made-up examples: speed does not depend on their values."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
-from itertools import pairwise
+from dataclasses import dataclass, replace
 
 import torch
-import torch.nn.functional as F
 from torch import Tensor, nn
+
+from . import networks
+from .networks import MeanOfEmbeddings, head_on, mlp, paper
 
 _MNIST, _WIDTH, _TOKENS = (1, 28, 28), 784, 102_400
 
@@ -28,47 +29,20 @@ class Case:
         generator = torch.Generator().manual_seed(count or 0)
         y = torch.arange(shape[0]) % self.classes
         if self.tokens:
-            return torch.randint(self.tokens, shape, generator=generator), y
+            return torch.randint(1, self.tokens, shape, generator=generator), y
         return torch.randn(shape, generator=generator), y
 
 
-def paper() -> nn.Module:
-    from fedsim.models.networks import paper_cnn
-
-    return paper_cnn(_MNIST, 10)
+def _layers(*widths: int, users: int = 256) -> Case:
+    return Case(lambda: mlp(*widths), widths[:1], users, classes=widths[-1])
 
 
-class OwnForward(nn.Module):
-    """The paper's network, as people write it."""
-
-    def __init__(self) -> None:
-        super().__init__()
-        self.first, self.second = nn.Conv2d(1, 16, 8, 2, 2), nn.Conv2d(16, 32, 4, 2)
-        self.hidden, self.head = nn.Linear(512, 32), nn.Linear(32, 10)
-
-    def forward(self, x: Tensor) -> Tensor:
-        x = F.avg_pool2d(torch.tanh(self.first(x)), 2, 1)
-        x = F.avg_pool2d(torch.tanh(self.second(x)), 2, 1)
-        return torch.tanh(self.head(torch.tanh(self.hidden(x.reshape(x.size(0), -1)))))
+def _text(network: Callable[[], nn.Module], tokens: int, length: int = 32) -> Case:
+    return Case(network, (length,), 256, tokens=tokens, classes=4)
 
 
-def cifar() -> nn.Module:
-    """The shape of the network in pfl's CIFAR-10 benchmark: 1,626,442 parameters."""
-    return nn.Sequential(
-        *(nn.Conv2d(3, 32, 3), nn.ReLU(), nn.Conv2d(32, 64, 3), nn.ReLU(), nn.MaxPool2d(2)),
-        *(nn.Dropout(0.25), nn.Flatten(), nn.Linear(12544, 128), nn.ReLU()),
-        *(nn.Dropout(0.5), nn.Linear(128, 10)),
-    )
-
-
-def mlp(*widths: int) -> nn.Sequential:
-    layers = [(nn.Linear(*pair), nn.ReLU()) for pair in pairwise(widths)]
-    return nn.Sequential(*(layer for pair in layers for layer in pair))[:-1]
-
-
-def head_on(*frozen: nn.Module) -> nn.Module:
-    return nn.Sequential(nn.Sequential(*frozen).requires_grad_(False), nn.Linear(_WIDTH, 10))
-
+_MLP = _layers(784, 1024, 512, 4)
+_EMBEDDING = _text(lambda: MeanOfEmbeddings(10_000, 64), 10_000)
 
 CASES = {
     "the paper's network": Case(paper, _MNIST),
@@ -76,12 +50,27 @@ CASES = {
     "60,000 users": Case(paper, _MNIST, 60_000),
     "60 users of 50": Case(paper, _MNIST, 60, 50),
     "600 users of 5": Case(paper, _MNIST, 600, 5),
-    "pfl's CIFAR-10 network": Case(cifar, (3, 32, 32), 50, 50),
-    "its own forward": Case(OwnForward, _MNIST),
-    "the head alone": Case(lambda: mlp(_WIDTH, 10), (_WIDTH,)),
+    "pfl's CIFAR-10 network": Case(networks.cifar, (3, 32, 32), 50, 50),
+    "its own forward": Case(networks.OwnForward, _MNIST),
+    "the head alone": _layers(_WIDTH, 10, users=600),
     # Both hold 80 million frozen weights. These take no time to run, so any cost of holding shows.
     "frozen embeddings": Case(
         lambda: head_on(nn.Embedding(_TOKENS, _WIDTH), nn.Flatten()), (1,), tokens=_TOKENS
     ),
     "frozen layers": Case(lambda: head_on(mlp(_WIDTH, 8192, 8192, _WIDTH)), (_WIDTH,)),
+    "MLP": _MLP,
+    "embedding": _EMBEDDING,
+    "linear": _layers(500, 4),
+    "transformer": _text(networks.Transformer, 2000),
+    "ResNet-8": Case(networks.resnet8, (3, 32, 32), 256),
+    "BERT with LoRA": _text(networks.bert_with_lora, 2000),
+    "small head": _layers(264, 10, users=60_000),
+    "MLP, 64 users": replace(_MLP, users=64),
+    "MLP, 4,096 users": replace(_MLP, users=4096),
+    "MLP, 64 users of 8": replace(_MLP, users=64, each=8),
+    "narrow MLP": _layers(100, 200, 100, 4),
+    "wide MLP": _layers(2000, 3000, 4),
+    "embedding, 4,096 users": replace(_EMBEDDING, users=4096),
+    "embedding, 256 tokens": replace(_EMBEDDING, shape=(256,)),
+    "transformer, 128 tokens": replace(_text(networks.Transformer, 2000, 128), users=64),
 }

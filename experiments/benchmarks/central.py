@@ -12,7 +12,7 @@ from torch import nn
 
 import fedsim
 from fedsim import data
-from fedsim.experiments.benchmarks.cases import paper
+from fedsim.experiments.benchmarks.networks import paper
 from fedsim.experiments.benchmarks.sides import opacus_step
 from fedsim.experiments.benchmarks.timing import Row, absence
 

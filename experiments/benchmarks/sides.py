@@ -5,11 +5,13 @@ takes from fedsim only what is public.
 """
 
 import os
+import resource
 import subprocess
 import sys
 import time
 import warnings
 from collections.abc import Callable
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -20,13 +22,23 @@ from torch import nn
 from .cases import CASES, Case
 from .timing import Side, paced, timed
 
-_FLOOR_EXAMPLES = 600  # of one pass
+_FLOOR_IMAGES = 600  # of one pass
 _ENDLESS = 10_000
+
+
+def _training(case: Case, **keys: Any) -> Callable[..., object]:
+    import fedsim
+
+    data: dict[str, Any] = {"train": case.examples(), "test": case.examples(2 * case.classes)}
+    if case.each > 1:
+        data["user_ids"] = torch.arange(case.users).repeat_interleave(case.each).numpy()
+        data["local"] = {"epochs": 1, "batch_size": 10}
+    usual = {"cohort": case.users, "epochs": _ENDLESS, "seed": 0, "progress": False}
+    return partial(fedsim.train, case.network(), **data, **(usual | keys))
 
 
 def ours(case: Case, **keys: Any) -> Side:
     """Gradients, clipping, encoding, messages, screening, aggregation and the step."""
-    import fedsim
 
     def train(pause: Callable[[float], None]) -> None:
         def check(row: dict[str, Any]) -> None:
@@ -34,21 +46,20 @@ def ours(case: Case, **keys: Any) -> Side:
                 raise RuntimeError(f"The benchmark's round lost reports: {row}.")
             pause(row["seconds"])
 
-        fedsim.train(
-            case.network(),
-            train=case.examples(),
-            test=case.examples(2 * case.classes),
-            user_ids=torch.arange(case.users).repeat_interleave(case.each).numpy(),
-            local={"epochs": 1, "batch_size": 10},
-            cohort=case.users,
-            epochs=_ENDLESS,
-            seed=0,
-            callback=check,
-            progress=False,
-            **keys,
-        )
+        _training(case, **keys)(callback=check)
 
     yield from paced(train)
+
+
+def whole_run(case: Case, **keys: Any) -> Side:
+    """All of `fedsim.train`, with its calibration and accounting. One round warms it up."""
+    train = _training(case, total_epsilon=1, **keys)
+    yield next(timed(lambda: train(rounds=1)))
+    yield from timed(train)
+
+
+def _loss(scores: Any, y: torch.Tensor) -> torch.Tensor:
+    return F.cross_entropy(getattr(scores, "logits", scores), y)
 
 
 def floor(case: Case) -> Side:
@@ -56,11 +67,12 @@ def floor(case: Case) -> Side:
     model = case.network()
     model.to(memory_format=torch.channels_last)
     weights = [weight for weight in model.parameters() if weight.requires_grad]
-    batches = list(zip(*(part.split(_FLOOR_EXAMPLES) for part in case.examples()), strict=True))
+    size = _FLOOR_IMAGES if len(case.shape) > 1 else case.users * case.each
+    batches = list(zip(*(part.split(size) for part in case.examples()), strict=True))
 
     def run() -> None:
         for x, y in batches:
-            torch.autograd.grad(F.cross_entropy(model(x), y), weights)
+            torch.autograd.grad(_loss(model(x), y), weights)
 
     yield from timed(run)
 
@@ -98,6 +110,29 @@ def opacus_step(
 def opacus(case: Case, multiplier: float | None) -> Side:
     step, examples = opacus_step(case.network(), case.users, multiplier), case.examples()
     yield from timed(lambda: step(*examples))
+
+
+def ghost_clipping(case: Case) -> Side:
+    from opacus.grad_sample import GradSampleModuleFastGradientClipping
+    from opacus.optimizers import DPOptimizerFastGradientClipping
+    from opacus.utils.fast_gradient_clipping_utils import DPLossFastGradientClipping
+
+    model, (x, y) = GradSampleModuleFastGradientClipping(case.network()), case.examples()
+    optimizer = DPOptimizerFastGradientClipping(
+        torch.optim.SGD(model.parameters()),
+        noise_multiplier=1.0,
+        max_grad_norm=1.0,
+        expected_batch_size=case.users,
+    )
+    loss = DPLossFastGradientClipping(model, optimizer, nn.CrossEntropyLoss())
+
+    def step() -> None:
+        optimizer.zero_grad(set_to_none=True)
+        with warnings.catch_warnings(action="ignore"):
+            loss(model(x), y).backward()
+        optimizer.step()
+
+    yield from timed(step)
 
 
 def pfl(case: Case, pause: Callable[[float], None]) -> None:
@@ -151,16 +186,31 @@ def elsewhere(python: Path, home: Path, name: str, case: str) -> Side:
     raise RuntimeError(f"{name} failed under {python}; its message is above.")
 
 
-_PEERS: dict[str, Callable[[Case], Side]] = {
+_SHUFFLED = {"trust": "shuffle", "cohort": 600, "epochs": 16}
+_NAMED: dict[str, Callable[[Case], Side]] = {
     "the floor": floor,
     "the frozen pass": frozen_pass,
-    "Opacus's gradients": lambda case: opacus(case, None),
+    "Opacus's gradients": partial(opacus, multiplier=None),
+    "Opacus's hooks": partial(opacus, multiplier=1.0),
+    "Opacus's ghost clipping": ghost_clipping,
+    "central": partial(ours, trust="central", noise_multiplier=1.0),
+    "central run of 100 rounds": partial(whole_run, trust="central", epochs=100),
+    "shuffled run": partial(whole_run, **_SHUFFLED),
+    "unseeded shuffled run": partial(whole_run, **_SHUFFLED, seed=None),
 }
 
 
 def side(name: str, case: str) -> Side:
-    """A peer by its name, or else fedsim with that mechanism."""
-    return _PEERS[name](CASES[case]) if name in _PEERS else ours(CASES[case], mechanism=name)
+    """A side by its name, or else local training with that mechanism."""
+    return _NAMED[name](CASES[case]) if name in _NAMED else ours(CASES[case], mechanism=name)
+
+
+def _peak(name: str, case: str) -> float:
+    """The peak memory in GB after two rounds. A small run first loads the same code for all."""
+    for turns in (side("fastprojunit_kron", "linear"), side(name, case)):
+        next(turns), next(turns), turns.close()
+    unit = 1 if sys.platform == "darwin" else 1024
+    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * unit / 1e9
 
 
 if __name__ == "__main__":
@@ -171,7 +221,10 @@ if __name__ == "__main__":
         if not sys.stdin.readline():
             os._exit(0)
 
-    if sys.argv[1] == "pfl":
-        pfl(CASES[sys.argv[2]], answer)
-    for seconds in side(*sys.argv[1:]):
+    name, case = sys.argv[1:]
+    if name == "pfl":
+        pfl(CASES[case], answer)
+    if name.startswith("peak of "):
+        answer(_peak(name.removeprefix("peak of "), case))
+    for seconds in side(name, case):
         answer(seconds)

@@ -94,8 +94,10 @@ def ratios(work: str, seconds: Mapping[str, Any], goals: Goals) -> Iterator[Row]
     """For each goal, the median of the ratios within each turn."""
     for pair, goal in goals.items():
         ours, theirs = both = [seconds[name] for name in pair.split(" / ")]
-        if lacking := [side for side in both if isinstance(side, str)]:
-            yield Row(f"{work}: {pair}", note=lacking[0])
+        note = " / ".join(
+            s if isinstance(s, str) else f"{1e3 * np.median(s):,.1f} ms" for s in both
+        )
+        if isinstance(ours, str) or isinstance(theirs, str):
+            yield Row(f"{work}: {pair}", note=note)
         else:
-            note = " / ".join(f"{1e3 * np.median(side):,.1f} ms" for side in both)
             yield summarised(f"{work}: {pair}", ours / theirs, "x", note, goal)

@@ -2,6 +2,7 @@
 
 import itertools
 import json
+import re
 import sys
 from dataclasses import replace
 from pathlib import Path
@@ -10,7 +11,7 @@ import numpy as np
 import pytest
 
 import fedsim
-from fedsim.experiments.benchmarks import cases, sides, timing
+from fedsim.experiments.benchmarks import cases, networks, rounds, sides, timing
 from fedsim.experiments.cli import main
 
 
@@ -56,12 +57,26 @@ def test_a_side_runs_in_another_process():
     assert (timing.interleave({"there": side}, 2)["there"] > 0).all()
 
 
-def test_every_round_runs_and_an_absent_peer_is_named(tmp_path, monkeypatch, capsys):
-    small = cases.Case(lambda: cases.head_on(cases.mlp(3, 784)), (3,))
-    for name, case in cases.CASES.items():
-        case = small if "frozen" in name else case
-        monkeypatch.setitem(cases.CASES, name, replace(case, users=2, each=min(case.each, 2)))
-    rows = bench(tmp_path, "--only", "round", "pfl", "federations", "cohort")
-    assert "pfl is absent" in capsys.readouterr().out
-    assert len(rows) == 19
-    assert all((row["value"] is None) == row["work"].endswith("pfl") for row in rows)
+@pytest.mark.parametrize("name", [name for name in cases.CASES if "frozen" not in name])
+def test_every_case_has_a_floor(name):
+    assert next(sides.floor(replace(cases.CASES[name], users=2))) > 0
+
+
+@pytest.mark.parametrize("part", rounds.TABLE)
+def test_every_part_runs_and_names_what_is_absent(part, tmp_path, monkeypatch):
+    small = cases.Case(lambda: networks.head_on(networks.mlp(3, 784)), (3,), users=4)
+    for name in cases.CASES:
+        monkeypatch.setitem(cases.CASES, name, small)
+    monkeypatch.setitem(sides._NAMED, "central run of 100 rounds", sides._NAMED["shuffled run"])
+    case, _, goals = rounds.TABLE[part][-1 if part == "federations" else 0]
+    rows = bench(tmp_path, "--only", part, "--cases", case)
+    assert {f"{case}: {pair}" for pair in goals} <= {row["work"] for row in rows}
+    for row in rows:
+        absent = re.search("pfl$|baseline", row["work"])
+        assert (row["value"] is None) == bool(absent)
+        assert not absent or absent[0] in row["note"]
+
+
+def test_the_baseline_must_be_a_checkout(tmp_path, capsys):
+    assert main(["bench", "--baseline", str(tmp_path)]) != 0
+    assert "checkout" in capsys.readouterr().err

@@ -30,6 +30,14 @@ class Updates(Vectors):
 
         self.trainer.in_batches(compute, len(self.users))
 
+    def in_factors(self, work: Callable[[Any, Any], None]) -> None:
+        def compute(part: slice) -> None:
+            users, streams = self.users[part], self.streams[part]
+            for rows, batch in self.trainer.factored(users, streams, strict=self.strict):
+                work(part.start + rows, batch)
+
+        self.trainer.on_cores(compute, self.users, self.streams)
+
     def clipped_sum(self, clip: float) -> tuple[ndarray, ndarray]:
         return self.trainer.clipped_sum(self.users, self.streams, clip, strict=self.strict)
 

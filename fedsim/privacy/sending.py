@@ -47,6 +47,10 @@ class Vectors(ABC):
     def in_batches(self, work: Callable[[slice, Any], None]) -> None:
         """Call `work`, perhaps from several threads, with slices of the users and their vectors."""
 
+    def in_factors(self, work: Callable[[Any, Any], None]) -> None:
+        """`in_batches` for a mechanism that `takes_factors`. The users may be an array of rows."""
+        self.in_batches(work)
+
     def clipped_sum(self, clip: float) -> tuple[ndarray, ndarray]:
         """(dim,) float64: the sum of vector / max(`clip`, norm). And the vectors' norms."""
         parts, norms = [], np.empty(len(self.ids))
@@ -140,18 +144,20 @@ class Sender:
         mechanism, told, ids = self.mechanism, self.round, vectors.ids
         norms = np.ones(len(ids))
 
-        def encode(rows: slice, batch: Any) -> None:
+        def encode(rows: slice | ndarray, batch: Any) -> None:
+            out = reports[rows]
             mechanism.encode_clipped(
-                batch, told.clip, round_seed=told.seed, seed=self.seed, users=ids[rows],
-                out=reports[rows],
-            )  # fmt: skip
+                batch, told.clip, round_seed=told.seed, seed=self.seed, users=ids[rows], out=out
+            )
             if self.hostile and (theirs := self.hostile.among(ids[rows])).any():
                 held = np.asarray(batch)[theirs]
-                reports[rows][theirs] = self.hostile.reports(mechanism, held, told.seed)
+                out[theirs] = self.hostile.reports(mechanism, held, told.seed)
+            if not isinstance(rows, slice):
+                reports[rows] = out
             if told.voting or self.simulation:
                 norms[rows] = measure(batch)[2] if isinstance(batch, ndarray) else batch.norms
 
-        vectors.in_batches(encode)
+        (vectors.in_factors if mechanism.takes_factors else vectors.in_batches)(encode)
         return norms
 
     def _votes(self, norms: ndarray, ids: ndarray) -> tuple[ndarray, ndarray]:

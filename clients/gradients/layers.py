@@ -14,6 +14,8 @@ from fedsim.clients.gradients.base import UnprovenError
 from fedsim.clients.gradients.lanes import Coins, Lanes, Per, Value
 from fedsim.clients.gradients.totals import Terms
 
+FEW = 16  # outputs, too few to fill a vector register
+
 
 def applies(input: Value, *weights: Value | None) -> bool:
     return input.per is Per.EXAMPLE and all(not w or w.per < Per.EXAMPLE for w in weights)
@@ -35,6 +37,9 @@ def linear(lanes: Lanes, input: Value, weight: Value, bias: Value | None = None)
 
 def product(lanes: Lanes, x: Tensor, weight: Value, bias: Value | None) -> Tensor:
     if not weight.per and not (bias and bias.per):
+        # BLAS is twice as fast with the long side last. Seeded whole updates keep their rounding.
+        if isinstance(weight.total, Terms) and bias and x.ndim == 2 and len(weight.tensor) <= FEW:
+            return torch.addmm(bias.tensor[:, None], weight.tensor, x.T).T
         return F.linear(x, weight.tensor, bias.tensor if bias else None)
     rows = x.reshape(lanes.users, -1, x.shape[-1])
     matrices = weight.tensor.expand(lanes.users, *weight.shape).mT

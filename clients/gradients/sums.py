@@ -19,7 +19,7 @@ from fedsim.mechanisms.factors import Factors, Layout, Term, Updates
 
 _DOUBT = 1e-7  # the share of a squared norm that may be rounding
 _LARGEST = float(np.finfo(np.float32).max)
-_NARROW = 16  # outputs, up to which a kernel is faster than converting the inputs for BLAS
+_SPARSE = 0.6  # the share of non-zero output gradients below which skipping the rest beats BLAS
 
 Layers = Sequence[Sequence[Term]]
 
@@ -109,13 +109,15 @@ def add_clipped(total: ndarray, updates: Updates | ndarray, clip: float) -> ndar
 
 def _add(out: ndarray, term: Term, weights: ndarray) -> None:
     if isinstance(term, ndarray):
-        sums.add_products(weights[:, None], term.reshape(-1, out.size), out.reshape(1, -1))
+        ones = np.ones((len(term), 1), np.float32)
+        sums.add_products(ones, weights, term.reshape(-1, out.size), out.reshape(1, -1))
     elif term.left.ndim == 2:
         sums.add_rows(term.left, term.right, weights, out)
     else:
-        left = (term.left * weights[:, None, None]).reshape(-1, len(out))
-        right = term.right.reshape(len(left), -1)
-        if len(out) <= _NARROW:
-            sums.add_products(left, right, out)
+        left, right = (side.reshape(-1, side.shape[2]) for side in (term.left, term.right))
+        weights = weights.repeat(term.left.shape[1])
+        if len(out) <= sums.NARROW or np.count_nonzero(left[:8]) < _SPARSE * left[:8].size:
+            sums.add_products(left, weights, right, out)
         else:
-            torch.from_numpy(out).addmm_(torch.from_numpy(left).T, torch.from_numpy(right).double())
+            scaled = torch.from_numpy(left * weights[:, None])
+            torch.from_numpy(out).addmm_(scaled.T, torch.from_numpy(right).double())

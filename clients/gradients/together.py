@@ -9,18 +9,20 @@ from typing import cast
 
 import numpy as np
 import torch
+import torch.nn.functional as F
 from numpy import ndarray
 from torch import Tensor, nn
 
 from fedsim.clients.gradients import dropout
 from fedsim.clients.gradients.base import Group, Pass, Path, runs
 from fedsim.clients.gradients.lanes import Lanes, Noise, Per, Value
+from fedsim.clients.gradients.layers import FEW
 from fedsim.clients.gradients.replay import Replay
 from fedsim.clients.gradients.totals import Terms, Total
 from fedsim.mechanisms.factors import Term
 from fedsim.models.padded import Padded
 from fedsim.models.state import State, seeded
-from fedsim.tasks import TASKS, Task
+from fedsim.tasks import TASKS, Classification, Task
 from fedsim.tasks.own import OwnTask
 
 _GROUP_BYTES = 2**24  # of a group's activations and weights, which should stay in the cache
@@ -108,7 +110,12 @@ class Together(Path):
         }
         lanes = Lanes(users, width, drop)
         scores = self._replay(lanes, x, weights)
-        lanes.backward(self._losses(scores, y), torch.from_numpy(shares.ravel()).to(x.device))
+        narrow = type(self._task) is Classification and scores[0].numel() <= FEW
+        if narrow and isinstance(totals[0], Terms):  # torch then vectorises over the examples
+            losses = F.cross_entropy(scores.reshape(len(y), -1).T[None], y[None], reduction="none")
+        else:
+            losses = self._losses(scores, y)
+        lanes.backward(losses, torch.from_numpy(shares.ravel()).to(x.device))
 
     def _dropout(self, generators: list[torch.Generator], counts: list[int], x: Tensor) -> Noise:
         if not self.cut_axes:

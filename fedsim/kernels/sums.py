@@ -5,25 +5,31 @@ from numpy import ndarray
 
 from fedsim.kernels.compiler import reduction
 
+NARROW = 16  # outputs, up to which `add_products` beats BLAS even without zeros
+
 
 @reduction
-def add_products(left: ndarray, right: ndarray, out: ndarray) -> None:
-    """out += leftᵀ right, for a float64 `left` with few columns. It reads `right` once."""
-    whole, width = len(left) - len(left) % 8, right.shape[1]
-    for k in range(0, whole, 8):
-        x0, x1, x2, x3 = right[k], right[k + 1], right[k + 2], right[k + 3]
-        x4, x5, x6, x7 = right[k + 4], right[k + 5], right[k + 6], right[k + 7]
+def add_products(left: ndarray, weights: ndarray, right: ndarray, out: ndarray) -> None:
+    """out += Σₖ weights[k] left[k] right[k]ᵀ. It skips the zeros in `left`, which a ReLU leaves."""
+    step = 16 if len(out) <= NARROW else 128  # rows of `right` that stay in the cache
+    at, scales = np.zeros(step + 8, np.int64), np.zeros(step + 8)
+    for start in range(0, len(left), step):
         for row in range(len(out)):
-            line, a = out[row], left[k : k + 8, row]
-            a0, a1, a2, a3, a4, a5, a6, a7 = a[0], a[1], a[2], a[3], a[4], a[5], a[6], a[7]
-            for i in range(width):
-                first = a0 * x0[i] + a1 * x1[i] + a2 * x2[i] + a3 * x3[i]
-                line[i] += first + a4 * x4[i] + a5 * x5[i] + a6 * x6[i] + a7 * x7[i]
-    for k in range(whole, len(left)):
-        for row in range(len(out)):
-            line, x0, a0 = out[row], right[k], left[k, row]
-            for i in range(width):
-                line[i] += a0 * x0[i]
+            line, count = out[row], 0
+            for k in range(start, min(start + step, len(left))):
+                at[count], scales[count] = k, weights[k] * left[k, row]
+                count += left[k, row] != 0
+            for k in range(count, count + -count % 8):
+                at[k], scales[k] = at[0], 0.0
+            for k in range(0, count, 8):
+                x0, x1, x2, x3 = right[at[k]], right[at[k + 1]], right[at[k + 2]], right[at[k + 3]]
+                x4, x5 = right[at[k + 4]], right[at[k + 5]]
+                x6, x7 = right[at[k + 6]], right[at[k + 7]]
+                a0, a1, a2, a3 = scales[k], scales[k + 1], scales[k + 2], scales[k + 3]
+                a4, a5, a6, a7 = scales[k + 4], scales[k + 5], scales[k + 6], scales[k + 7]
+                for i in range(len(line)):
+                    first = a0 * x0[i] + a1 * x1[i] + a2 * x2[i] + a3 * x3[i]
+                    line[i] += first + a4 * x4[i] + a5 * x5[i] + a6 * x6[i] + a7 * x7[i]
 
 
 @reduction

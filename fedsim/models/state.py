@@ -10,7 +10,7 @@ import random
 import sys
 import threading
 import types
-from collections import deque
+from collections import OrderedDict, deque
 from collections.abc import Iterable, Iterator
 from pathlib import Path
 from typing import Any, Self
@@ -49,12 +49,14 @@ class State:
         waiting: list[tuple[str, Any]] = [("", owner) for owner in owners]
         while waiting:
             name, value = waiting.pop()
-            if not isinstance(value, _PLAIN) and id(value) not in seen:
-                seen[id(value)] = value
-                for snapshot in self._record(name, value):
-                    self._snapshots.append((name, snapshot))
-                    waiting += [(_named(name, key), item) for key, item in snapshot.items()]
-                waiting += [(name, part) for part in self._parts(value)]
+            if id(value) in seen:
+                continue
+            seen[id(value)] = value
+            found = [("", part) for part in self._parts(value)]
+            for snapshot in self._record(name, value):
+                self._snapshots.append((name, snapshot))
+                found += snapshot.items()
+            waiting += [(_named(name, k), v) for k, v in found if not isinstance(v, _PLAIN)]
         self.streams = [each for _, each in self._snapshots if isinstance(each, Stream)]
 
     def __enter__(self) -> Self:
@@ -81,7 +83,9 @@ class State:
 
     def _record(self, name: str, value: Any) -> Iterator[Snapshot]:
         """Of what `value` itself holds."""
-        if isinstance(value, GENERATORS):
+        if isinstance(value, dict | list | set | deque):
+            yield Items(value)
+        elif isinstance(value, GENERATORS):
             yield Stream(value)
         elif isinstance(value, Tensor):
             if self._complete or not isinstance(value, nn.Parameter):
@@ -89,8 +93,6 @@ class State:
                 yield Attributes(value, ("requires_grad", "grad") if value.is_leaf else ())
         elif isinstance(value, ndarray | bytearray | array.array):
             yield Arrays(value) if isinstance(value, ndarray) else Items(value, operator.eq)
-        elif isinstance(value, dict | list | set | deque):
-            yield Items(value)
         elif isinstance(value, types.CellType):
             yield Attributes(value, ("cell_contents",))
         elif isinstance(value, type | types.ModuleType):
@@ -99,6 +101,10 @@ class State:
         elif isinstance(value, types.FunctionType):
             if self._follows(value):
                 yield Attributes(_Globals(value), _global_names(value.__code__))
+        elif isinstance(value, torch.jit.ScriptModule) and self._complete:  # it keeps them in C++
+            held = torch._C._jit_debug_module_iterators(value._c)["named_attributes"]  # type: ignore[attr-defined]
+            children = dict(value.named_children())
+            yield Attributes(value, tuple(key for key, _ in held if key not in children))
         elif slots := _slots(type(value)):
             yield Attributes(value, slots)
         elif isinstance(value, Iterator) and not hasattr(value, "__dict__"):
@@ -106,6 +112,8 @@ class State:
 
     def _parts(self, value: Any) -> Iterable[Any]:
         """What `value` leads to, and cannot exchange."""
+        if type(value) in (dict, OrderedDict, set, list):
+            return ()
         if isinstance(value, type):
             return value.__bases__ if self._follows(value) else ()
         if isinstance(value, types.ModuleType) or _package(type(value)) in _PROCESS_WIDE:

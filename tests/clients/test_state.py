@@ -12,7 +12,7 @@ from torch import nn
 from torch.utils.checkpoint import checkpoint
 
 import fedsim
-from fedsim.clients import LocalTrainer
+from fedsim.clients import LocalTrainer, LocalTraining
 from fedsim.data.schema import Schema
 from fedsim.models import weights
 from fedsim.randomness import PrivateRandomness
@@ -193,3 +193,21 @@ def test_a_model_of_another_precision_is_told_the_cure(kind, frozen):
     model = nn.Sequential(nn.Linear(5, 4).to(kind).requires_grad_(not frozen), nn.Linear(4, 3))
     with pytest.raises(ValueError, match=r"call model.float\(\)"):
         train(model)
+
+
+class Scripted(nn.Module):
+    def __init__(self):
+        super().__init__()
+        self.layer, self.count, self.peak = nn.Linear(5, 3), 0.0, nn.Buffer(torch.zeros(1))
+
+    def forward(self, x):
+        if x.max() > 20:
+            self.count += 1.0
+            self.peak = self.peak + 1
+        return self.layer(x + self.count + self.peak)
+
+
+@pytest.mark.filterwarnings("ignore:.*torch.jit")
+def test_a_scripted_model_is_put_back_after_several_steps():
+    (x, y), model = examples(), torch.jit.script(Scripted())
+    assert_apart(LocalTrainer(model, x, y, local=LocalTraining(steps=2)), x)

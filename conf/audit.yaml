@@ -1,5 +1,5 @@
 defaults:
-  - audit_schema
+  - fedsim_audit_schema
   - fedsim_launch
   - mechanism: fastprojunit_corr
   - _self_

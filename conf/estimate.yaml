@@ -1,5 +1,5 @@
 defaults:
-  - estimate_schema
+  - fedsim_estimate_schema
   - fedsim_launch
   - mechanism: fastprojunit_corr
   - _self_

@@ -1,5 +1,5 @@
 defaults:
-  - privacy_schema
+  - fedsim_privacy_schema
   - fedsim_launch
   - mechanism: fastprojunit_corr
   - _self_

@@ -1,6 +1,6 @@
 # The keys, their types and their defaults are in experiments/settings.py.
 defaults:
-  - train_schema
+  - fedsim_train_schema
   - fedsim_launch
   - mechanism: fastprojunit_corr
   - partition: iid

@@ -14,14 +14,14 @@ import numpy as np
 from fedsim.errors import InputError
 from fedsim.experiments.console import showing_messages
 from fedsim.experiments.importing import importing_from
-from fedsim.experiments.launching import jobs
-from fedsim.experiments.launching.composing import instantiate
-from fedsim.experiments.runners import Estimate, Run, run_estimation, run_training
+from fedsim.experiments.launching.composing import from_keywords, instantiate, resumed, stored_job
+from fedsim.experiments.runners import Estimate, run_estimation
 from fedsim.experiments.settings import HOOKS
 from fedsim.experiments.training.given import Given
 
 if TYPE_CHECKING:
     from fedsim.experiments.prediction import Predictor
+    from fedsim.experiments.training.run import Run
 
 Folder = str | PathLike[str] | None
 
@@ -38,7 +38,7 @@ def train(
     progress: bool = True,
     out: Folder = None,
     **keys: Any,
-) -> Run:
+) -> "Run":
     """Train privately, as `fedsim train` does with the same `keys`. A nested key goes in a dict.
 
     `model` is a torch module, which stays as it is, or the name of a built-in one. `train` and
@@ -50,6 +50,8 @@ def train(
 
     Bad arguments raise ValueError.
     """
+    from fedsim.experiments.training.run import run_training
+
     if callback is not None and not callable(callback):
         raise InputError(f"callback must be a function of one row, not {callback!r}.")
     if train is None and test is not None:
@@ -57,18 +59,15 @@ def train(
     with showing_messages(logging.INFO if progress else logging.WARNING), _random_state_kept():
         given = Given(instantiate, None, train, test, user_ids, None, loss, metrics)
         given, stated = _with_objects(given, model, keys)
-        job = jobs.from_keywords("train", stated, _folder("out", out))
-        if resume := _folder("resume", keys.get("resume")):
-            if job.folder not in (None, resume.absolute()):
-                raise InputError("A resumed run stays in its folder. Give resume= or out=.")
-            # With objects the call repeats the first one, and the folder compares the two.
-            changed = [] if given.has_objects else list(jobs.dotted(keys))
-            changed += ["model"] * (model is not None and not given.has_objects)
-            same = replace(job, folder=resume.expanduser().absolute())
-            stored = jobs.resumed(resume, job, changed)
-            job = same if given.has_objects else stored
-        with importing_from(job.cwd):
-            return run_training(job, given, callback=callback, progress=progress)
+        folder, resume = _folder("out", out), _folder("resume", keys.get("resume"))
+        if resume and folder not in (None, resume):
+            raise InputError("A resumed run stays in its folder. Give resume= or out=.")
+        job = from_keywords("train", stated, resume or folder)
+        if resume and given.has_objects:
+            stored_job(resume)  # the call repeats the first one, and the folder compares the two
+        elif resume:
+            job = resumed(job)
+        return run_training(job, given, callback=callback, progress=progress)
 
 
 def estimate(
@@ -84,9 +83,8 @@ def estimate(
             raise InputError("Give vectors or input=, not both.")
         keys = {"seed": None, **keys}
     with showing_messages(logging.INFO if progress else logging.WARNING):
-        job = jobs.from_keywords("estimate", keys, _folder("out", out))
-        with importing_from(job.cwd):
-            return run_estimation(job, vectors, progress=progress)
+        job = from_keywords("estimate", keys, _folder("out", out))
+        return run_estimation(job, vectors, progress=progress)
 
 
 def load(run: Folder, *, model: Any = None) -> "Predictor":
@@ -99,18 +97,17 @@ def load(run: Folder, *, model: Any = None) -> "Predictor":
 
     if model is not None and not hasattr(model, "parameters"):
         raise InputError(f"model must be a torch module, not {model!r}. A built-in one needs none.")
-    job = jobs.resumed(_folder("run", run) or Path(), jobs.from_overrides("train", [], None), [])
-    assert job.folder is not None
-    if not (job.folder / "model.safetensors").exists():
-        raise InputError(f"The run in {job.folder} has not finished. Continue it with resume=.")
+    job = stored_job(folder := _folder("run", run) or Path())
+    if not (folder / "model.safetensors").exists():
+        raise InputError(f"The run in {folder} has not finished. Continue it with resume=.")
     with showing_messages(logging.WARNING), _random_state_kept(), importing_from(job.cwd):
-        return open_run(job.folder, job.config, Given(instantiate, model))
+        return open_run(folder, job.config, Given(instantiate, model))
 
 
 def _folder(name: str, value: Any) -> Path | None:
     if value is not None and not (isinstance(value, str | PathLike) and str(value)):
         raise InputError(f"{name} must be the path of a folder, not {value!r}.")
-    return None if value is None else Path(value)
+    return None if value is None else Path(value).expanduser().absolute()
 
 
 def _with_objects(

@@ -6,7 +6,6 @@ import shlex
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import asdict, replace
-from functools import partial
 from pathlib import Path
 
 import httpx
@@ -15,20 +14,17 @@ from flwr.serverapp import Grid, ServerApp
 
 from fedsim.errors import InputError
 from fedsim.experiments.building import mechanism_arguments, terms_of
+from fedsim.experiments.commands.train import work
 from fedsim.experiments.console import log_to_terminal, sturdy_streams
 from fedsim.experiments.engines.link import LinkGrid
-from fedsim.experiments.launching import app, jobs
-from fedsim.experiments.launching.composing import instantiate
+from fedsim.experiments.launching.composing import from_overrides
 from fedsim.experiments.node import client_app, vocabulary
-from fedsim.experiments.runners import run_training
 from fedsim.experiments.runs.checkpoint import Checkpoint
-from fedsim.experiments.runs.job import Job
 from fedsim.experiments.settings import BUILT_IN, TrainConfig
 from fedsim.experiments.training.given import Given
 from fedsim.experiments.training.plan import Plan, make_plan, run_terms
 from fedsim.experiments.training.problem import Problem
 from fedsim.experiments.training.server import Federation
-from fedsim.experiments.training.wording import print_result
 from fedsim.privacy import ledger
 from fedsim.strategies.roster import take_roster
 
@@ -47,7 +43,7 @@ def _serve(grid: Grid, context: Context) -> None:
 
     @contextmanager
     def deployed(
-        job: Job, config: TrainConfig, given: Given, problem: Problem, start: Checkpoint
+        config: TrainConfig, given: Given, problem: Problem, start: Checkpoint
     ) -> Iterator[tuple[Plan, Federation]]:
         _refuse_what_nodes_cannot_do(config, problem)
         try:
@@ -68,19 +64,13 @@ def _serve(grid: Grid, context: Context) -> None:
                 raise
             raise KeyboardInterrupt from error
 
-    def work(job: Job) -> None:
-        run = run_training(job, Given(instantiate), deployed=partial(deployed, job), reopen=False)
-        if run.model is not None:
-            print_result(run.summary, job)
-
     log_to_terminal()
     overrides = ["seed=null", *shlex.split(str(context.run_config["overrides"]))]
     folder = Path(str(context.run_config["out"]) or f"outputs/flower/{context.run_id}")
     with sturdy_streams():
         try:
-            app.do(
-                replace(jobs.from_overrides("train", overrides, folder), keep_refused=True), work
-            )
+            job = replace(from_overrides("train", overrides, folder), keep_refused=True)
+            work(job, deployed)
         except KeyboardInterrupt:
             log.info("The run was stopped. The same command continues it, with out=%s.", folder)
 

@@ -11,8 +11,10 @@ from numpy import ndarray
 from torch import nn
 
 from fedsim import data
+from fedsim.checks import one_of
 from fedsim.errors import InputError
-from fedsim.experiments.runs import checkpoint, predictor
+from fedsim.experiments.runs import checkpoint
+from fedsim.experiments.runs.folder import INPUT_TENSORS, INPUTS, read_json
 from fedsim.experiments.settings import TrainConfig
 from fedsim.experiments.training.given import Given
 from fedsim.experiments.training.problem import create_model, load_problem, with_stored_classes
@@ -73,37 +75,40 @@ def _whole_if_all_are(names: list[Any]) -> ndarray:
 
 
 def open_run(folder: Path, config: TrainConfig, given: Given) -> Predictor:
-    if not (folder / predictor.NAME).exists():  # the run is older than that file
+    if (folder / INPUTS).exists():
+        found = _stored(folder, config, given)
+    else:  # the run is older than that file
         config = with_stored_classes(config, checkpoint.read(folder))
         problem = load_problem(config, given, 0, train=False)
         found = Predictor(problem.model, problem.raw, problem.preparation, problem.task)
-    else:
-        saved = predictor.read(folder)
-        task = TASKS[saved.task](saved.schema) if saved.task else None
-        model = _model(folder, config, given, saved)
-        if (files := saved.preparation.identity()).get("name") == saved.raw.details.get(
-            "tokenizer"
-        ):
-            saved.raw.details.setdefault(
-                "revision", files.get("revision")
-            )  # which releases left out
-        found = Predictor(
-            model, saved.raw, saved.preparation, OwnTask(saved.schema, task, None, None)
-        )
     weights.load_weights(found.model.eval(), folder, "")
     return found
 
 
-def _model(folder: Path, config: TrainConfig, given: Given, saved: predictor.Saved) -> nn.Module:
-    if given.model is not None or "own" not in config.model:
-        return create_model(saved.preparation.pin(config.model), saved.schema, given, 0)
-    if saved.layers is None:
+def _stored(folder: Path, config: TrainConfig, given: Given) -> Predictor:
+    saved = read_json(folder / INPUTS)
+    rebuilt = given.model is None and "own" in config.model
+    if rebuilt and saved.get("layers") is None:
         raise InputError(
             f"The run in {folder} trained a {config.model['own']} from Python, and a run stores no "
             "code. Pass such a model: fedsim.load(folder, model=...)."
         )
     try:
+        raw, schema = data.Schema(**saved["raw"]), data.Schema(**saved["schema"])
+        tensors = weights.read_tensors(folder / INPUT_TENSORS)[0] if saved["fitted"] else {}
+        preparation = Preparation.restore(saved["preparation"], tensors)
+        task = TASKS[one_of("task", saved["task"], TASKS)](schema) if saved["task"] else None
         with torch.random.fork_rng(devices=[]):
-            return hf.adapt(blueprint.rebuild(saved.layers))
+            layers = hf.adapt(blueprint.rebuild(saved["layers"])) if rebuilt else None
+    except InputError:
+        raise
     except (AttributeError, KeyError, SyntaxError, TypeError, ValueError) as error:
-        raise InputError(f"{folder / predictor.NAME} is damaged ({error}). Restore it.") from error
+        raise InputError(
+            f"{folder / INPUTS} or {INPUT_TENSORS} is damaged ({error!r}). Restore the folder."
+        ) from error
+    if (files := preparation.identity()).get("name") == raw.details.get("tokenizer"):
+        raw.details.setdefault("revision", files.get("revision"))  # which releases left out
+    model = (
+        create_model(preparation.pin(config.model), schema, given, 0) if layers is None else layers
+    )
+    return Predictor(model, raw, preparation, OwnTask(schema, task, None, None))

@@ -1,6 +1,11 @@
-"""The keys of the commands, with their types and defaults."""
+"""The keys of the commands, with their types and defaults.
 
-from dataclasses import dataclass, field
+A new key is one field here. Its default must be what runs did before it existed, since a stored run
+that lacks a key takes the default.
+"""
+
+from collections.abc import Mapping
+from dataclasses import asdict, dataclass, field
 from typing import Any
 
 from fedsim.data.source import CsvOptions, Source
@@ -75,7 +80,7 @@ class TrainConfig(TrustConfig):
     data: Source = field(default_factory=Source)
     users: int | None = None
     partition: PartitionConfig = field(default_factory=PartitionConfig)
-    task: dict[str, Any] = field(default_factory=dict)
+    task: dict[str, Any] = field(default_factory=lambda: {"name": "classification"})
     encoder: str | None = None
     model: dict[str, Any] = field(default_factory=dict)
     init: str | None = None
@@ -135,3 +140,17 @@ SCHEMAS: dict[str, type] = {
     "privacy": PrivacyConfig,
     "audit": AuditConfig,
 }
+
+
+def flat(settings: Mapping[str, Any], prefix: str = "") -> dict[str, Any]:
+    """Nested settings by their dotted keys, such as `optimizer.lr`."""
+    found = {}
+    for key, value in settings.items():
+        name = f"{prefix}{key}"
+        found |= flat(value, f"{name}.") if isinstance(value, Mapping) else {name: value}
+    return found
+
+
+def defaults(command: str) -> dict[str, Any]:
+    """By dotted key. The groups that take any key, such as `model`, have theirs in conf/."""
+    return flat(asdict(SCHEMAS[command]()))

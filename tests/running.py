@@ -8,7 +8,7 @@ from pathlib import Path
 import numpy as np
 from safetensors.numpy import load_file
 
-from fedsim.experiments.launching import app, jobs
+from fedsim.experiments.launching import composing
 from fedsim.experiments.training.server import Server
 
 SAMPLES = Path(__file__).parent / "samples"
@@ -17,7 +17,7 @@ SAMPLES = Path(__file__).parent / "samples"
 def run_job(command, overrides, folder):
     """The result of a command that runs, and prints, in this process. Its errors are raised."""
     work = importlib.import_module(f"fedsim.experiments.commands.{command}").work
-    app.do(jobs.from_overrides(command, overrides, folder), work)
+    work(composing.from_overrides(command, overrides, folder))
     return result(folder)
 
 

@@ -2,6 +2,7 @@
 
 import contextlib
 import errno
+import importlib
 import logging
 import math
 import os
@@ -19,8 +20,7 @@ from omegaconf import DictConfig, OmegaConf
 
 from fedsim.errors import FedsimError, InputError
 from fedsim.experiments.console import log_to_terminal, signals, sturdy_streams
-from fedsim.experiments.importing import importing_from
-from fedsim.experiments.launching import advice, composing, jobs, sweeps
+from fedsim.experiments.launching import advice, composing, sweeps
 from fedsim.experiments.launching.sweeps import SweepRecorder
 from fedsim.experiments.runs.folder import read_json, remove_empty
 from fedsim.experiments.runs.job import Job
@@ -28,16 +28,13 @@ from fedsim.experiments.runs.job import Job
 # Does a job, prints of it, and returns what a sweeper may optimise, if there is such a number.
 Work = Callable[[Job], float | None]
 
+_COMMANDS = "fedsim.experiments.commands."
+
 log = logging.getLogger(__name__)
 
 
-def launch(
-    command: str, arguments: list[str], work: Work, others: Callable[[str], Work] | None = None
-) -> int:
-    """Run `work` for the settings in `arguments`, or for each of a sweep's.
-
-    With `others`, which gives any command's work, `resume=DIR` continues a run or a sweep.
-    """
+def launch(command: str, arguments: list[str], work: Work) -> int:
+    """Run `work` for the settings in `arguments`, for each of a sweep's, or for `resume=DIR`."""
     sweep = any(a in ("-m", "--multirun", "hydra.mode=MULTIRUN") for a in arguments)
     arguments = [composing.with_paths_quoted(argument, sweep) for argument in arguments]
     if sweep:  # Hydra takes no flag between two overrides
@@ -45,33 +42,21 @@ def launch(
         sweeps.refuse_another(arguments)
     flags = [argument for argument in arguments if argument.startswith("-")]
     with signals.handling(sweeps.stop):
-        if others is None or not (folder := _resumed(arguments)):
+        given = [a for a in arguments if a.startswith("resume=") and command == "train"]
+        if not (folder := given and composing.from_overrides(command, given, None).config.resume):
             _run_hydra(command, arguments, work)
         elif flags:
             raise InputError(
                 f"resume=DIR takes no flag, so drop {flags[0]}. Its settings are stored in DIR."
             )
-        elif (folder / sweeps.SWEEP).exists():
-            _resume_sweep(folder, arguments, others)
+        elif Path(folder, sweeps.SWEEP).exists():
+            _resume_sweep(Path(folder), arguments)
         else:
-            changed = [override.partition("=")[0].lstrip("+") for override in arguments]
-            fresh = jobs.from_overrides(command, arguments, None)
-            do(jobs.resumed(folder, fresh, changed), work)
+            work(composing.resumed(composing.from_overrides(command, arguments, None)))
     return 0
 
 
-def do(job: Job, work: Work) -> float | None:
-    with importing_from(job.cwd):
-        return work(job)
-
-
-def _resumed(arguments: list[str]) -> Path | None:
-    given = [argument for argument in arguments if argument.startswith("resume=")]
-    folder = composing.compose_settings("train", given).resume if given else None
-    return Path(folder).expanduser().absolute() if folder else None
-
-
-def _resume_sweep(folder: Path, arguments: list[str], work_of: Callable[[str], Work]) -> None:
+def _resume_sweep(folder: Path, arguments: list[str]) -> None:
     if len(arguments) > 1:
         raise InputError("A resumed sweep keeps its own settings. Give resume=DIR alone.")
     record = read_json(folder / sweeps.SWEEP)
@@ -81,51 +66,40 @@ def _resume_sweep(folder: Path, arguments: list[str], work_of: Callable[[str], W
     again.insert(place, composing.quoted("hydra.sweep.dir", folder))
     command = sweeps.stored_command(folder, record)
     with contextlib.chdir(record["cwd"] if Path(record["cwd"]).is_dir() else "."):
-        _run_hydra(command, again, work_of(command))
+        _run_hydra(command, again, importlib.import_module(_COMMANDS + command).work)
 
 
 def _job(command: str, config: DictConfig, node: Any, work: Work) -> float | None:
     """What Hydra calls for each job, perhaps in another process."""
     log_to_terminal()
     signals.enter_job()
+    # Hydra stores these paths as they are, and would expand a `${...}` in them.
+    places: Any = OmegaConf.to_container(node.runtime)
     try:
-        with contextlib.chdir(_place(node, "cwd")):
+        with contextlib.chdir(places["cwd"]):
             if config.get("resume"):
                 raise InputError("Give resume=DIR on the command line, without Hydra's flags.")
-            job = jobs.job_of(command, config, node, _place(node, "output_dir"))
-            if node.mode is RunMode.MULTIRUN:
-                _require_objective(job, node)
-            return do(replace(job, keep_refused=node.mode is RunMode.MULTIRUN), work)
+            job = composing.job_of(command, config, node, Path(places["output_dir"]))
+            sweep = node.mode is RunMode.MULTIRUN
+            search = sweep and not node.sweeper._target_.endswith(".BasicSweeper")
+            if search and command == "train" and not job.config.data.validation:
+                raise InputError(
+                    "A search needs a validation set, since fedsim never tunes on the test set. "
+                    "Add data.validation=0.1."
+                )
+            return work(replace(job, keep_refused=sweep))
     except SystemExit as error:
         # Left alone, this would end a whole sweep without a word.
         raise FedsimError(f"The job called sys.exit({error.code}). Raise instead.") from error
 
 
-def _place(node: Any, key: str) -> Path:
-    """Hydra stores these paths as they are, and would expand a `${...}` in them."""
-    runtime: Any = OmegaConf.to_container(node.runtime)
-    return Path(runtime[key])
-
-
-def _searches(node: Any) -> bool:
-    return not node.sweeper._target_.endswith(".BasicSweeper")
-
-
-def _require_objective(job: Job, node: Any) -> None:
-    if _searches(node) and job.command == "train" and not job.config.data.validation:
-        raise InputError(
-            "A search needs a validation set, since fedsim never tunes on the test set. Add "
-            "data.validation=0.1."
-        )
-
-
 def _run_hydra(command: str, arguments: list[str], work: Work) -> None:
-    composing.register(command)
     os.environ["HYDRA_FULL_ERROR"] = "1"  # Hydra then raises, and we word the message
     shows = {"--help", "-h"} & {*arguments} or "job" in arguments or "--cfg=job" in arguments
     sys.argv = [f"fedsim {command}", *arguments, *["--resolve"] * bool(shows)]
     SweepRecorder.command, SweepRecorder.folder, SweepRecorder.made = command, None, []
     failures: list[Exception] = []
+    cwd = Path.cwd()
 
     def job(config: DictConfig) -> float | None:
         node: Any = HydraConfig.get()
@@ -138,15 +112,14 @@ def _run_hydra(command: str, arguments: list[str], work: Work) -> None:
                     return None
                 # Hydra would end the sweep with the batch of the first job that raises.
                 log.error("job %s failed, and the sweep goes on: %s", node.job.num, error)
-                sweeps.note_failure(_place(node, "cwd") / node.sweep.dir, node.job.num, error)
+                sweeps.note_failure(cwd / node.sweep.dir, node.job.num, error)
                 return math.nan
 
-    job.__module__ = f"fedsim.experiments.commands.{command}"  # Hydra names the app after this
+    job.__module__ = _COMMANDS + command  # Hydra names the app after this
     failed: list[str] = []
     try:
-        hydra.main("pkg://fedsim.conf", command, version_base="1.3")(job)()
-    except advice.CONFIG_ERRORS as error:
-        raise advice.explain(command, error) from error
+        with advice.explaining(command):
+            hydra.main("pkg://fedsim.conf", command, version_base="1.3")(job)()
     except OSError as error:
         # Some read-only places, such as /proc, answer that the new folder does not exist.
         cause = "no folder can be made there" if error.errno == errno.ENOENT else error.strerror

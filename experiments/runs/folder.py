@@ -13,6 +13,7 @@ from typing import Any
 from filelock import FileLock, Timeout
 
 from fedsim.errors import FedsimError, InputError
+from fedsim.experiments.settings import defaults, flat
 from fedsim.files import owner_only, parse_json, write_json, writing
 
 FORMAT = 1
@@ -21,23 +22,10 @@ _WORK = (RESULT, "ledger.sqlite", "checkpoint.safetensors", "mean.npy")
 
 # Where and on what a run executes. These may differ when it is continued.
 MOVABLE = ("data.root", "data.path", "data.test", "device", "nodes", "engine", "log", "resume")
-_INPUTS = ("input", "init", "data.path", "data.test")
+_FILES = ("input", "init", "data.path", "data.test")
+INPUTS, INPUT_TENSORS = "inputs.json", "inputs.safetensors"
 GIVEN, USERS = ".given.json", ".users.json"
 _HANDLE_USERS_DATA = ("fedsim.data", "fedsim.clients", "fedsim.experiments.engines")
-# What runs did before these keys existed.
-_ONCE_IMPLIED: dict[str, Any] = {
-    "task.name": "classification",
-    "encoder": None,
-    "local.prox": 0,
-    "trust": "local",
-    "total_epsilon": None,
-    "noise_multiplier": None,
-    "noise_cohort": None,
-    "adjacency": "replace",
-    "sampling": "epochs",
-    "hostile": 0,
-    **dict.fromkeys(["update", "combine", "step", "attack"]),
-}
 _FIELDS = {  # that readers rely on
     RECORD: {"command": str, "status": str, "settings": dict, "cwd": str},
     "sweep.json": {"command": str, "arguments": list, "cwd": str},
@@ -66,12 +54,12 @@ def _write_digests(path: Path, **content: Any) -> None:
         scratch.write_text(json.dumps({"format": FORMAT, **content}))
 
 
-def _flat(settings: dict[str, Any], prefix: str = "") -> dict[str, Any]:
-    flat = {}
-    for key, value in settings.items():
-        name = f"{prefix}{key}"
-        flat.update(_flat(value, f"{name}.") if isinstance(value, dict) else {name: value})
-    return flat
+def read_record(folder: Path) -> dict[str, Any]:
+    """The content of run.json. Runs from before `data.reading` had the first rules."""
+    record = read_json(folder / RECORD)
+    if isinstance(source := record["settings"].get("data"), dict):
+        source.setdefault("reading", 1)
+    return record
 
 
 def has_work(folder: Path) -> bool:
@@ -85,23 +73,18 @@ def is_movable(key: str) -> bool:
 def _refuse_another_run(folder: Path, command: str, settings: dict[str, Any]) -> None:
     if not has_work(folder):
         return
-    record = read_json(folder / RECORD)
-    before, now = _flat(record["settings"]), _flat(settings)
-    # A key that a later release added is no difference. One that the user added is.
-    before |= {key: before.get(key) for key in now if key.startswith(("mechanism.", "model."))}
-    before |= {
-        key: value for key, value in _ONCE_IMPLIED.items() if key in now and key not in before
-    }
+    record = read_record(folder)
+    before, now = defaults(command) | flat(record["settings"]), flat(settings)
     changed = [
         key
-        for key in before
-        if before[key] != now.get(key) and (key in _INPUTS or not is_movable(key))
+        for key in before | now
+        if before.get(key) != now.get(key) and (key in _FILES or not is_movable(key))
     ]
     if settings.get("resume"):
         changed = [key for key in changed if not is_movable(key)]
     elif (folder / RESULT).exists():
         finished = (folder / RESULT).stat().st_mtime
-        files = {key: Path(now[key]) for key in _INPUTS if now.get(key)}
+        files = {key: Path(now[key]) for key in _FILES if now.get(key)}
         changed += [
             f"the content of {key}" for key, file in files.items() if _last_change(file) > finished
         ]

@@ -2,16 +2,19 @@
 
 import logging
 import statistics
+from dataclasses import asdict
 from pathlib import Path
 from typing import Any
 
 from torch import nn
 
 from fedsim.errors import InputError
-from fedsim.experiments.runs import checkpoint, disclosure, predictor, results
+from fedsim.experiments.runs import checkpoint, disclosure, results
+from fedsim.experiments.runs.folder import FORMAT, INPUT_TENSORS, INPUTS
 from fedsim.experiments.training.plan import Plan
 from fedsim.experiments.training.problem import Problem
 from fedsim.experiments.training.server import Federation, Server
+from fedsim.files import write_json
 from fedsim.models import blueprint, hf, weights
 from fedsim.tasks import TASKS
 
@@ -85,9 +88,17 @@ def save(
     weights.save_tensors(folder / "model.safetensors", model.state_dict(), about)
     (folder / checkpoint.FIXED).unlink(missing_ok=True)
     hf.save_extras(model, folder)
+    preparation, tensors = problem.preparation.state()
+    if tensors:
+        weights.save_tensors(folder / INPUT_TENSORS, tensors, {"format": "pt"})
     kind = type(getattr(problem.task, "base", problem.task))
-    task = next((name for name in TASKS if TASKS[name] is kind), None)
-    layers = blueprint.describe(model) if "own" in plan.config.model else None
-    saved = predictor.Saved(problem.raw, problem.dataset.schema, problem.preparation, task, layers)
-    predictor.save(folder, saved)
+    for_prediction = {
+        "raw": asdict(problem.raw),
+        "schema": asdict(problem.dataset.schema),
+        "preparation": preparation,
+        "task": next((name for name in TASKS if TASKS[name] is kind), None),  # reads the scores
+        "layers": blueprint.describe(model) if "own" in plan.config.model else None,
+        "fitted": bool(tensors),
+    }
+    write_json(folder / INPUTS, {"format": FORMAT, **for_prediction})
     learning_curve(folder, result)

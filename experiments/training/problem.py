@@ -198,20 +198,6 @@ def _digests(model: nn.Module, given: Given) -> dict[str, str]:
     return found
 
 
-def finished_model(config: TrainConfig, given: Given, folder: Path) -> nn.Module:
-    """The final model of the run in `folder`, if that run had the caller's objects."""
-    problem = load_problem(config, given, 0, folder=folder)
-    weights.load_weights(problem.model, folder, "")
-    return problem.model.eval()
-
-
-def as_given(model: nn.Module, given: Given) -> nn.Module:
-    """The trained model, of the caller's own kind and on the same device."""
-    if given.model is None:
-        return model
-    return hf.unwrap(model).to(next(given.model.parameters()).device)
-
-
 def checked_device(name: str) -> str:
     try:
         torch.zeros(1, device=name).cpu()

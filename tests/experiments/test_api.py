@@ -22,7 +22,7 @@ from torch import nn
 
 import fedsim
 from fedsim.experiments.cli import main
-from fedsim.experiments.launching import jobs
+from fedsim.experiments.launching import composing
 
 KEYS = {"cohort": 30, "epochs": 2, "k": 16, "progress": False}
 
@@ -261,7 +261,7 @@ def test_estimate_gives_the_commands_mean():
     ],
 )
 def test_defaults_follow_an_encoder_or_a_pretrained_model(overrides, model, rate):
-    config = jobs.from_overrides("train", overrides.split(), None).config
+    config = composing.from_overrides("train", overrides.split(), None).config
     assert (config.model["name"], config.optimizer.lr) == (model, rate)
 
 

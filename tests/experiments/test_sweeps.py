@@ -9,7 +9,7 @@ import pytest
 import yaml
 
 from fedsim.experiments.cli import main
-from fedsim.experiments.launching import jobs
+from fedsim.experiments.launching import composing
 from tests.running import SAMPLES, result
 
 pytestmark = pytest.mark.usefixtures("no_plot", "scratch")
@@ -41,8 +41,8 @@ def test_a_stored_sweep_that_holds_its_name_for_a_command_resumes():
 def test_a_job_returns_the_validation_score_and_never_the_test_score(small):
     from fedsim.experiments.commands.train import work
 
-    assert work(jobs.from_overrides("train", small, Path("a"))) is None
-    found = work(jobs.from_overrides("train", [*small, "data.validation=0.25"], Path("b")))
+    assert work(composing.from_overrides("train", small, Path("a"))) is None
+    found = work(composing.from_overrides("train", [*small, "data.validation=0.25"], Path("b")))
     assert found == result("b")["validation_accuracy"]
 
 

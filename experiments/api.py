@@ -1,4 +1,4 @@
-"""`fedsim.train` and `fedsim.estimate`. The commands go through the same two runners."""
+"""`fedsim.train`, `fedsim.estimate` and `fedsim.load`. The commands run the same code."""
 
 import logging
 import random
@@ -13,11 +13,10 @@ import numpy as np
 
 from fedsim.errors import InputError
 from fedsim.experiments.console import showing_messages
-from fedsim.experiments.importing import importing_from
-from fedsim.experiments.launching.composing import from_keywords, instantiate, resumed, stored_job
-from fedsim.experiments.runners import Estimate, run_estimation
-from fedsim.experiments.settings import HOOKS
-from fedsim.experiments.training.given import Given
+from fedsim.experiments.estimation import Estimate, run_estimation
+from fedsim.experiments.launching.composing import from_keywords, resumed, stored_job
+from fedsim.experiments.runs.job import importing_from
+from fedsim.experiments.settings import HOOKS, PythonObjects
 
 if TYPE_CHECKING:
     from fedsim.experiments.prediction import Predictor
@@ -57,17 +56,17 @@ def train(
     if train is None and test is not None:
         raise InputError("test= goes with train=. Pass that too, or name a file in data.test.")
     with showing_messages(logging.INFO if progress else logging.WARNING), _random_state_kept():
-        given = Given(instantiate, None, train, test, user_ids, None, loss, metrics)
-        given, stated = _with_objects(given, model, keys)
+        objects = PythonObjects(None, train, test, user_ids, None, loss, metrics)
+        objects, stated = _with_objects(objects, model, keys)
         folder, resume = _folder("out", out), _folder("resume", keys.get("resume"))
         if resume and folder not in (None, resume):
             raise InputError("A resumed run stays in its folder. Give resume= or out=.")
         job = from_keywords("train", stated, resume or folder)
-        if resume and given.has_objects:
+        if resume and objects:
             stored_job(resume)  # the call repeats the first one, and the folder compares the two
         elif resume:
             job = resumed(job)
-        return run_training(job, given, callback=callback, progress=progress)
+        return run_training(job, objects, callback=callback, progress=progress)
 
 
 def estimate(
@@ -101,7 +100,7 @@ def load(run: Folder, *, model: Any = None) -> "Predictor":
     if not (folder / "model.safetensors").exists():
         raise InputError(f"The run in {folder} has not finished. Continue it with resume=.")
     with showing_messages(logging.WARNING), _random_state_kept(), importing_from(job.cwd):
-        return open_run(folder, job.config, Given(instantiate, model))
+        return open_run(folder, job.config, PythonObjects(model))
 
 
 def _folder(name: str, value: Any) -> Path | None:
@@ -111,8 +110,8 @@ def _folder(name: str, value: Any) -> Path | None:
 
 
 def _with_objects(
-    given: Given, model: Any, keys: Mapping[str, Any]
-) -> tuple[Given, dict[str, Any]]:
+    objects: PythonObjects, model: Any, keys: Mapping[str, Any]
+) -> tuple[PythonObjects, dict[str, Any]]:
     """Set the caller's objects apart, and give the keys that stand for them in the settings."""
     from torch import nn
 
@@ -121,7 +120,7 @@ def _with_objects(
 
     keys = dict(keys)
     if isinstance(model, nn.Module):
-        given = replace(given, model=model)
+        objects = replace(objects, model=model)
         keys["model.own"] = type(model).__name__
         if kind := hf.node_for(model).get("kind"):
             keys |= {"model.kind": kind, "model.lora": hasattr(model, "peft_config")}
@@ -132,14 +131,14 @@ def _with_objects(
     elif model is not None:
         raise InputError(f"model must be a torch.nn.Module or a name, not {type(model).__name__}.")
     if hasattr(task := keys.get("task"), "loss") and not isinstance(task, Mapping | type):
-        given = replace(given, task=keys.pop("task"))
+        objects = replace(objects, task=keys.pop("task"))
         keys["task.name"] = type(task).__name__
     for key in (*HOOKS, "mechanism"):
         if callable(own := keys.get(key)) or hasattr(own, "report_bytes"):
-            given = replace(given, hooks=given.hooks | {key: own})
+            objects = replace(objects, hooks=objects.hooks | {key: own})
             name = getattr(own, "__name__", type(own).__name__)
             keys[key] = {"_target_": name} if key == "mechanism" else name
-    if given.train is not None:
+    if objects.train is not None:
         source = keys.get("data") or {}
         source = {"name": source} if isinstance(source, str) else source
         if not isinstance(source, Mapping) or {"path", "root", "test"} & source.keys():
@@ -147,14 +146,14 @@ def _with_objects(
         task = keys.get("task")
         tokens = "next_token" in (task, isinstance(task, Mapping) and task.get("name"))
         named = {key: source[key] for key in source.keys() & vars(data.Source())}
-        kind = data.kind_of(given.train, data.Source(**named), "tokens" if tokens else "classes")
+        kind = data.kind_of(objects.train, data.Source(**named), "tokens" if tokens else "classes")
         keys["data"] = {**source, "name": kind}
         if model is None and kind == "npz" and "experiment" not in keys:
             keys["model"] = "linear" if keys.get("encoder") else "mlp"
-        if given.loss is not None and task is None and _has_float_labels(given.test):
-            given = replace(given, raw_labels=True)
+        if objects.loss is not None and task is None and _has_float_labels(objects.test):
+            objects = replace(objects, raw_labels=True)
             keys["task.name"] = "own"
-    return given, keys
+    return objects, keys
 
 
 def _has_float_labels(examples: Any) -> bool:

@@ -4,12 +4,12 @@ import inspect
 import logging
 import math
 import pkgutil
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from dataclasses import asdict, fields, replace
 from typing import Any
 
 from fedsim.errors import FedsimError, InputError
-from fedsim.experiments.settings import BUILT_IN, MechanismConfig
+from fedsim.experiments.settings import BUILT_IN, MechanismConfig, literal
 from fedsim.mechanisms import registry
 from fedsim.mechanisms.base import Mechanism
 from fedsim.mechanisms.foreign import Foreign
@@ -31,16 +31,16 @@ def resolve_target(kind: str, target: str) -> Any:
     return found
 
 
-def build_target(
-    kind: str, node: Mapping[str, Any], offered: Mapping[str, Any], instantiate: Callable[..., Any]
-) -> Any:
+def build_target(kind: str, node: Mapping[str, Any], offered: Mapping[str, Any]) -> Any:
     """Call `node`'s `_target_` with its other keys, and with what it takes of `offered`."""
+    from hydra.utils import instantiate  # for nested targets; it composes nothing
+
     target = node["_target_"]
     parameters = inspect.signature(resolve_target(kind, target)).parameters
     arguments = {key: value for key, value in node.items() if key != "name"}
     extra = {key: offered[key] for key in offered if key in parameters and key not in arguments}
     try:
-        return instantiate(arguments, **extra)
+        return instantiate(literal(arguments), **extra, _convert_="all")
     except Exception as error:
         cause = error.__cause__ or error
         if isinstance(cause, FedsimError):
@@ -63,9 +63,7 @@ def _built_in(config: MechanismConfig) -> bool:
     return (config.mechanism.get("_target_") or BUILT_IN) == BUILT_IN
 
 
-def build_mechanism(
-    config: MechanismConfig, dim: int, instantiate: Callable[..., Any], own: Any = None
-) -> Mechanism:
+def build_mechanism(config: MechanismConfig, dim: int, own: Any = None) -> Mechanism:
     """`own` is a mechanism from Python, or a class or function that builds one."""
     if config.epsilon is None:
         raise InputError("epsilon must be a number, such as 10, not null.")
@@ -75,7 +73,7 @@ def build_mechanism(
     else:
         arguments = {"dim": dim, "epsilon": config.epsilon, "k": config.k, "delta": config.delta}
         if own is None:
-            built = build_target("mechanism", config.mechanism, arguments, instantiate)
+            built = build_target("mechanism", config.mechanism, arguments)
         elif callable(own):
             taken = inspect.signature(own).parameters
             built = own(**{key: value for key, value in arguments.items() if key in taken})
@@ -111,7 +109,6 @@ def terms_of(config: MechanismConfig, **more: Any) -> Terms:
 def build_sum(
     config: MechanismConfig,
     dim: int,
-    instantiate: Callable[..., Any],
     own: Any = None,
     **terms: Any,
 ) -> PrivateSum:
@@ -119,5 +116,5 @@ def build_sum(
     return make_sum(
         terms_of(config, **terms),
         dim,
-        lambda needed: build_mechanism(replace(config, **needed._asdict()), dim, instantiate, own),
+        lambda needed: build_mechanism(replace(config, **needed._asdict()), dim, own),
     )

@@ -1,10 +1,11 @@
 """The `fedsim` command. It loads nothing heavy until it knows which job to do."""
 
 import importlib
+import signal
 import sys
 
 from fedsim.errors import FedsimError, unknown
-from fedsim.experiments.console import log_to_terminal, signals, sturdy_streams
+from fedsim.experiments.console import log_to_terminal, on_signal, sturdy_streams
 
 _COMMANDS = {
     "train": "private federated training; with no arguments, the paper's MNIST protocol",
@@ -54,5 +55,5 @@ def _dispatch(command: str, arguments: list[str]) -> int:
     if command not in _COMMANDS:
         raise unknown("command", command, _COMMANDS)
     log_to_terminal()
-    with signals.handling(signals.interrupt):
+    with on_signal(signal.default_int_handler):  # SIGTERM too raises KeyboardInterrupt
         return importlib.import_module(f"fedsim.experiments.commands.{command}").main(arguments)

@@ -20,8 +20,7 @@ from fedsim.experiments.engines.link import LinkGrid
 from fedsim.experiments.launching.composing import from_overrides
 from fedsim.experiments.node import client_app, vocabulary
 from fedsim.experiments.runs.checkpoint import Checkpoint
-from fedsim.experiments.settings import BUILT_IN, TrainConfig
-from fedsim.experiments.training.given import Given
+from fedsim.experiments.settings import BUILT_IN, PythonObjects, TrainConfig
 from fedsim.experiments.training.plan import Plan, make_plan, run_terms
 from fedsim.experiments.training.problem import Problem
 from fedsim.experiments.training.server import Federation
@@ -43,14 +42,14 @@ def _serve(grid: Grid, context: Context) -> None:
 
     @contextmanager
     def deployed(
-        config: TrainConfig, given: Given, problem: Problem, start: Checkpoint
+        config: TrainConfig, objects: PythonObjects, problem: Problem, start: Checkpoint
     ) -> Iterator[tuple[Plan, Federation]]:
         _refuse_what_nodes_cannot_do(config, problem)
         try:
             roster = take_roster(grid, config.nodes, config.engine.timeout)
             if job.folder and ledger.has_charges(job.folder / ledger.NAME):
                 roster = roster.as_before(start.state.members)  # the plan counts these users alone
-            plan = make_plan(config, given, problem, roster.users)
+            plan = make_plan(config, objects, problem, roster.users)
             if plan.sum.terms.user_state:
                 raise InputError(
                     "This update keeps state, and a deployed node cannot tell when a run has ended "

@@ -4,8 +4,7 @@ import hashlib
 import math
 import secrets
 import time
-from collections.abc import Callable
-from dataclasses import asdict
+from dataclasses import asdict, dataclass, field
 from pathlib import Path
 from typing import Any
 
@@ -19,6 +18,8 @@ from fedsim.errors import InputError
 from fedsim.experiments.building import build_sum
 from fedsim.experiments.console import Progress
 from fedsim.experiments.runs import results
+from fedsim.experiments.runs.folder import require_same_objects
+from fedsim.experiments.runs.job import Job, execute
 from fedsim.experiments.settings import EstimateConfig
 from fedsim.files import atomic, write_text
 from fedsim.limits import MAX_DIM, MAX_USERS, require_memory
@@ -62,22 +63,43 @@ def checked_vectors(vectors: Any) -> ndarray:
     return matrix
 
 
-def digest(vectors: ndarray) -> str:
-    return f"{vectors.shape} {hashlib.sha256(vectors.data).hexdigest()}"
+@dataclass(frozen=True)
+class Estimate:
+    """`summary` is the dict of result.json. `mean` is one release, if there were vectors."""
+
+    summary: dict[str, Any]
+    mean: ndarray | None = field(repr=False)
+    folder: Path | None
 
 
-def save_mean(folder: Path, mean: ndarray) -> None:
-    write_text(folder / "mean.csv", ",".join(map(repr, mean.tolist())) + "\n")
-    with atomic(folder / "mean.npy") as scratch:
-        np.save(scratch, mean)
+def run_estimation(job: Job, vectors: Any = None, *, progress: bool = True) -> Estimate:
+    folder, mean, digests = job.folder, None, {}
+    own = None if vectors is None else checked_vectors(vectors)
+    if folder and own is not None:
+        digests["set of vectors"] = f"{own.shape} {hashlib.sha256(own.data).hexdigest()}"
 
+    def work() -> dict[str, Any]:
+        nonlocal mean
+        if folder:
+            require_same_objects(folder, digests)
+        result, mean = estimate(job.config, own, progress)
+        if folder and mean is not None:
+            write_text(folder / "mean.csv", ",".join(map(repr, mean.tolist())) + "\n")
+            with atomic(folder / "mean.npy") as scratch:
+                np.save(scratch, mean)
+        return result
 
-def read_mean(folder: Path) -> ndarray | None:
-    return np.load(path) if (path := folder / "mean.npy").exists() else None
+    def reuse(folder: Path, result: dict[str, Any]) -> None:
+        nonlocal mean
+        require_same_objects(folder, digests)
+        mean = np.load(path) if (path := folder / "mean.npy").exists() else None
+
+    summary = execute(job, work, reuse)
+    return Estimate(summary, mean, folder)
 
 
 def estimate(
-    config: EstimateConfig, instantiate: Callable[..., Any], vectors: Any, progress: bool
+    config: EstimateConfig, vectors: Any, progress: bool
 ) -> tuple[dict[str, Any], ndarray | None]:
     """The result; and one release of the mean, if the vectors are the caller's or a file's."""
     repeats, clip = whole("repeats", config.repeats, 1), real("clip", config.clip, 1e-30, 1e30)
@@ -94,7 +116,7 @@ def estimate(
         for key, found in (("users", users), ("dim", dim)):
             if (asked := getattr(config, key)) not in (found, getattr(EstimateConfig, key)):
                 raise InputError(f"{key}={asked}, but the vectors have {found:,}. Leave out {key}.")
-    total = build_sum(config, dim, instantiate, users=users, cohort=users)
+    total = build_sum(config, dim, users=users, cohort=users)
     mechanism = total.mechanism
     needed = users * (12 * dim + mechanism.report_bytes)
     require_memory(needed, f"Estimating from {users:,} x {dim:,} values", "Lower users or dim.")

@@ -15,8 +15,7 @@ from fedsim.checks import one_of
 from fedsim.errors import InputError
 from fedsim.experiments.runs import checkpoint
 from fedsim.experiments.runs.folder import INPUT_TENSORS, INPUTS, read_json
-from fedsim.experiments.settings import TrainConfig
-from fedsim.experiments.training.given import Given
+from fedsim.experiments.settings import PythonObjects, TrainConfig
 from fedsim.experiments.training.problem import create_model, load_problem, with_stored_classes
 from fedsim.models import blueprint, hf, weights
 from fedsim.models.inputs import Preparation
@@ -74,20 +73,20 @@ def _whole_if_all_are(names: list[Any]) -> ndarray:
     return np.array(names).astype(np.int64) if whole else np.array(names, object)
 
 
-def open_run(folder: Path, config: TrainConfig, given: Given) -> Predictor:
+def open_run(folder: Path, config: TrainConfig, objects: PythonObjects) -> Predictor:
     if (folder / INPUTS).exists():
-        found = _stored(folder, config, given)
+        found = _stored(folder, config, objects)
     else:  # the run is older than that file
         config = with_stored_classes(config, checkpoint.read(folder))
-        problem = load_problem(config, given, 0, train=False)
+        problem = load_problem(config, objects, 0, train=False)
         found = Predictor(problem.model, problem.raw, problem.preparation, problem.task)
     weights.load_weights(found.model.eval(), folder, "")
     return found
 
 
-def _stored(folder: Path, config: TrainConfig, given: Given) -> Predictor:
+def _stored(folder: Path, config: TrainConfig, objects: PythonObjects) -> Predictor:
     saved = read_json(folder / INPUTS)
-    rebuilt = given.model is None and "own" in config.model
+    rebuilt = objects.model is None and "own" in config.model
     if rebuilt and saved.get("layers") is None:
         raise InputError(
             f"The run in {folder} trained a {config.model['own']} from Python, and a run stores no "
@@ -109,6 +108,8 @@ def _stored(folder: Path, config: TrainConfig, given: Given) -> Predictor:
     if (files := preparation.identity()).get("name") == raw.details.get("tokenizer"):
         raw.details.setdefault("revision", files.get("revision"))  # which releases left out
     model = (
-        create_model(preparation.pin(config.model), schema, given, 0) if layers is None else layers
+        create_model(preparation.pin(config.model), schema, objects, 0)
+        if layers is None
+        else layers
     )
     return Predictor(model, raw, preparation, OwnTask(schema, task, None, None))

@@ -4,6 +4,7 @@ A new key is one field here. Its default must be what runs did before it existed
 that lacks a key takes the default.
 """
 
+import re
 from collections.abc import Mapping
 from dataclasses import asdict, dataclass, field
 from typing import Any
@@ -142,9 +143,33 @@ SCHEMAS: dict[str, type] = {
 }
 
 
+@dataclass(frozen=True)
+class PythonObjects:
+    """The arguments of `fedsim.train` that no key can hold. False if there are none."""
+
+    model: Any = None
+    train: Any = None
+    test: Any = None
+    user_ids: Any = None
+    task: Any = None
+    loss: Any = None
+    metrics: Any = None
+    raw_labels: bool = False  # an own loss with labels that are no classes
+    hooks: dict[str, Any] = field(default_factory=dict)  # by their keys, and an own `mechanism`
+
+    @property
+    def code(self) -> dict[str, Any]:
+        """The objects that are not data."""
+        found = {name: getattr(self, name) for name in ("model", "task", "loss", "metrics")}
+        return {name: value for name, value in found.items() if value is not None} | self.hooks
+
+    def __bool__(self) -> bool:
+        return self.train is not None or self.user_ids is not None or bool(self.code)
+
+
 def flat(settings: Mapping[str, Any], prefix: str = "") -> dict[str, Any]:
     """Nested settings by their dotted keys, such as `optimizer.lr`."""
-    found = {}
+    found: dict[str, Any] = {}
     for key, value in settings.items():
         name = f"{prefix}{key}"
         found |= flat(value, f"{name}.") if isinstance(value, Mapping) else {name: value}
@@ -154,3 +179,12 @@ def flat(settings: Mapping[str, Any], prefix: str = "") -> dict[str, Any]:
 def defaults(command: str) -> dict[str, Any]:
     """By dotted key. The groups that take any key, such as `model`, have theirs in conf/."""
     return flat(asdict(SCHEMAS[command]()))
+
+
+def literal(value: Any) -> Any:
+    """`value` with its text kept from OmegaConf, which would expand `${...}` in it."""
+    if isinstance(value, dict):
+        return {key: literal(child) for key, child in value.items()}
+    if isinstance(value, list):
+        return list(map(literal, value))
+    return re.sub(r"(\\*)\$\{", r"\1\1\\${", value) if isinstance(value, str) else value

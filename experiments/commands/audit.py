@@ -9,7 +9,6 @@ from fedsim.experiments.building import build_sum
 from fedsim.experiments.comparison.audit_plot import plot_audit
 from fedsim.experiments.console import Progress, print_summary
 from fedsim.experiments.launching.app import launch
-from fedsim.experiments.launching.composing import instantiate
 from fedsim.experiments.runs import results
 from fedsim.experiments.runs.job import Job, execute
 from fedsim.experiments.settings import AuditConfig
@@ -36,7 +35,7 @@ def run(config: AuditConfig, folder: Path) -> dict[str, Any]:
     users = min(dim, _MOST_USERS)
     cohort = users if config.cohort is None else whole("cohort", config.cohort, 1, users)
     users = users if config.sampling == "poisson" else cohort
-    total = build_sum(config, dim, instantiate, users=users, cohort=cohort, rounds=1, clip=CLIP)
+    total = build_sum(config, dim, users=users, cohort=cohort, rounds=1, clip=CLIP)
     mechanism = total.mechanism
     # Where the noise is not the users' own, only a whole round has any.
     whole_round = not mechanism.private and total.trusted is not None

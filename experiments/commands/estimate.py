@@ -5,7 +5,6 @@ from typing import Any
 
 from fedsim.experiments.console import print_summary
 from fedsim.experiments.launching.app import launch
-from fedsim.experiments.runners import run_estimation
 from fedsim.experiments.runs.job import Job
 from fedsim.experiments.settings import EstimateConfig
 
@@ -16,6 +15,8 @@ def main(arguments: list[str]) -> int:
 
 def work(job: Job) -> float:
     """Returns the squared error."""
+    from fedsim.experiments.estimation import run_estimation
+
     result = run_estimation(job).summary
     _print(result, job.config, job.folder or Path())
     return result["mse"]

@@ -11,7 +11,6 @@ from fedsim.errors import InputError
 from fedsim.experiments.building import build_sum
 from fedsim.experiments.console import print_summary
 from fedsim.experiments.launching.app import launch
-from fedsim.experiments.launching.composing import instantiate
 from fedsim.experiments.runs import results
 from fedsim.experiments.runs.job import Job, execute
 from fedsim.experiments.runs.results import rounded
@@ -43,7 +42,7 @@ def run(config: PrivacyConfig, folder: Path) -> dict[str, Any]:
     if config.budget is not None:
         positive("budget", config.budget)
     dim = whole("dim", config.dim, 1, MAX_DIM)
-    total = build_sum(replace(config, max_cost=math.inf), dim, instantiate, budget=None)
+    total = build_sum(replace(config, max_cost=math.inf), dim, budget=None)
     mechanism, terms = total.mechanism, total.terms
     if total.trusted and config.budget is not None:
         raise InputError(f"Under trust={terms.trust}, give the budget as total_epsilon.")

@@ -1,20 +1,16 @@
 """`fedsim train`: a simulated federation."""
 
-from typing import TYPE_CHECKING, Any
+import gc
+import importlib
+import sys
+from typing import TYPE_CHECKING
 
-from fedsim.experiments import importing
-from fedsim.experiments.console import print_summary
 from fedsim.experiments.launching.app import launch
-from fedsim.experiments.launching.composing import instantiate
-from fedsim.experiments.runs import results
 from fedsim.experiments.runs.job import Job
-from fedsim.experiments.training.given import Given
-from fedsim.privacy.trust import TRUSTS
+from fedsim.experiments.settings import PythonObjects
 
 if TYPE_CHECKING:
     from fedsim.experiments.training.run import Deployed
-
-_TITLES = {"rmse": "RMSE", "r2": "R²"} | {x: x.title() for x in ("accuracy", "f1", "perplexity")}
 
 
 def main(arguments: list[str]) -> int:
@@ -23,51 +19,22 @@ def main(arguments: list[str]) -> int:
 
 def work(job: Job, deployed: "Deployed | None" = None) -> float | None:
     """Returns the task's objective on the validation set, and never that on the test set."""
-    training = importing.load("fedsim.experiments.training.run")
-    run = training.run_training(job, Given(instantiate), deployed=deployed, reopen=False)
+    _load("fedsim.experiments.training.run")
+    from fedsim.experiments.training.outcome import print_result
+    from fedsim.experiments.training.run import run_training
+
+    run = run_training(job, PythonObjects(), deployed=deployed, reopen=False)
     if run.model is not None:
-        _print(run.summary, job)
+        print_result(run.summary, job.config.data, job.folder)
     return run.summary.get(f"validation_{run.summary.get('objective', 'accuracy')}")
 
 
-def _print(result: dict[str, Any], job: Job) -> None:
-    lines = {"Mechanism": results.headline(result), **_scores(result, job.config.data)}
-    lines["Rounds"] = f"{result['rounds']:,}, with {result['reports']:,} reports"
-    if not result["complete"]:
-        lines["Incomplete"] = f"{result['planned_rounds']:,} were planned, but a crash lost some"
-    if result["dropped"]:
-        lines["Rounds"] += f" ({result['dropped']:,} more were missing or invalid)"
-    if result["seconds_per_round"] is not None:
-        lines["Rounds"] += f", {1e3 * result['seconds_per_round']:,.0f} ms each"
-    lines["Bytes per report"] = f"{result['report_bytes']:,}"
-    if result["adaptive_clip"]:
-        lines["Clip"] = f"adaptive, {result['clip']:.3g} in the last round"
-    print_summary({**lines, **_guarantee(result), "Folder": str(job.folder)})
-
-
-def _scores(result: dict[str, Any], data: Any) -> dict[str, str]:
-    prefix = "validation_" if data.validation else ""
-    where = f"held-out {data.name} examples" if prefix else f"the {data.name} test set"
-    names = [name for name in result["metrics"] if name != "loss" or result["objective"] == "loss"]
-    return {
-        _TITLES.get(name, name): f"{results.shown(name, result[prefix + name])} on {where}"
-        for name in names
-    }
-
-
-def _guarantee(result: dict[str, Any]) -> dict[str, str]:
-    if result["epsilon_total"] is None:
-        return {}
-    noise = {"Noise": results.NOISE[result["private_noise"]]}
-    if result["default_seed"]:
-        noise["Noise"] = "from the default seed, so this ε protects nobody (seed=null does)"
-    if trusted := TRUSTS[result["trust"]].trusted:
-        return results.trusted_total(result, trusted) | noise
-    most, each = result["most_reports_per_user"], result["epsilon_per_report"]
-    total = f"{result['epsilon_total']:g}: up to {most} x {each:g}, one report an epoch"
-    if result["delta_total"]:
-        total += f", with δ = {result['delta_total']:g}"
-    lines = {"ε in total per user": total}
-    if result["epsilon_total_at_delta"] is not None:
-        lines[f"  or at δ = {result['delta']:g}"] = f"{result['epsilon_total_at_delta']:.4g}"
-    return lines | noise
+def _load(name: str) -> None:
+    """Import with the garbage collector paused: torch alone sets off hundreds of collections."""
+    if name not in sys.modules and gc.isenabled():
+        gc.disable()
+        try:
+            importlib.import_module(name)
+        finally:
+            gc.freeze()  # what an import made stays for good, so no collection need visit it
+            gc.enable()

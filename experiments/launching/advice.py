@@ -8,7 +8,7 @@ from pathlib import Path
 
 from hydra.errors import HydraException, MissingConfigException
 from omegaconf.errors import GrammarParseError, OmegaConfBaseException
-from yaml import YAMLError
+from yaml import YAMLError  # type: ignore[import-untyped]
 
 from fedsim.errors import InputError, unknown
 from fedsim.experiments.settings import defaults

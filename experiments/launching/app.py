@@ -19,11 +19,11 @@ from hydra.types import RunMode
 from omegaconf import DictConfig, OmegaConf
 
 from fedsim.errors import FedsimError, InputError
-from fedsim.experiments.console import log_to_terminal, signals, sturdy_streams
+from fedsim.experiments.console import enter_job, log_to_terminal, on_signal, sturdy_streams
 from fedsim.experiments.launching import advice, composing, sweeps
 from fedsim.experiments.launching.sweeps import SweepRecorder
-from fedsim.experiments.runs.folder import read_json, remove_empty
-from fedsim.experiments.runs.job import Job
+from fedsim.experiments.runs.folder import read_json
+from fedsim.experiments.runs.job import Job, remove_empty
 
 # Does a job, prints of it, and returns what a sweeper may optimise, if there is such a number.
 Work = Callable[[Job], float | None]
@@ -41,7 +41,7 @@ def launch(command: str, arguments: list[str], work: Work) -> int:
         arguments = ["-m", *(a for a in arguments if a not in ("-m", "--multirun"))]
         sweeps.refuse_another(arguments)
     flags = [argument for argument in arguments if argument.startswith("-")]
-    with signals.handling(sweeps.stop):
+    with on_signal(sweeps.stop):
         given = [a for a in arguments if a.startswith("resume=") and command == "train"]
         if not (folder := given and composing.from_overrides(command, given, None).config.resume):
             _run_hydra(command, arguments, work)
@@ -72,7 +72,7 @@ def _resume_sweep(folder: Path, arguments: list[str]) -> None:
 def _job(command: str, config: DictConfig, node: Any, work: Work) -> float | None:
     """What Hydra calls for each job, perhaps in another process."""
     log_to_terminal()
-    signals.enter_job()
+    enter_job()
     # Hydra stores these paths as they are, and would expand a `${...}` in them.
     places: Any = OmegaConf.to_container(node.runtime)
     try:

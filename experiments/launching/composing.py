@@ -9,7 +9,6 @@ from functools import reduce
 from pathlib import Path
 from typing import Any
 
-import hydra.utils
 import numpy as np
 from hydra._internal.config_loader_impl import ConfigLoaderImpl
 from hydra._internal.utils import create_config_search_path
@@ -27,7 +26,7 @@ from fedsim.errors import InputError
 from fedsim.experiments.launching.advice import explaining, no_such_keyword
 from fedsim.experiments.runs.folder import RECORD, has_work, is_movable, read_record
 from fedsim.experiments.runs.job import Job
-from fedsim.experiments.settings import BUILT_IN, SCHEMAS, defaults, flat
+from fedsim.experiments.settings import BUILT_IN, SCHEMAS, defaults, flat, literal
 from fedsim.files import folder_named
 
 _PATHS = (*(f"data.{key}" for key in PATH_KEYS), "init", "input", "resume")
@@ -44,20 +43,6 @@ OmegaConf.register_new_resolver(
 OmegaConf.register_new_resolver("unchosen", lambda value: value, replace=True)
 for _command, _schema in SCHEMAS.items():
     ConfigStore.instance().store(f"fedsim_{_command}_schema", _schema)
-
-
-def instantiate(node: Mapping[str, Any], **extra: Any) -> Any:
-    """Build what a node's `_target_` names. Text stays text."""
-    return hydra.utils.instantiate(literal(dict(node)), **extra, _convert_="all")
-
-
-def literal(value: Any) -> Any:
-    """`value` with its text kept from OmegaConf, which would expand `${...}` in it."""
-    if isinstance(value, dict):
-        return {key: literal(child) for key, child in value.items()}
-    if isinstance(value, list):
-        return list(map(literal, value))
-    return re.sub(r"(\\*)\$\{", r"\1\1\\${", value) if isinstance(value, str) else value
 
 
 def quoted(key: str, *values: object) -> str:

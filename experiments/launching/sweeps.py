@@ -12,7 +12,8 @@ from hydra.experimental.callback import Callback
 from omegaconf import DictConfig
 
 from fedsim.errors import InputError
-from fedsim.experiments.runs.folder import FORMAT, RECORD, has_work, missing_parents, read_json
+from fedsim.experiments.runs.folder import FORMAT, RECORD, has_work, read_json
+from fedsim.experiments.runs.job import missing_parents
 from fedsim.experiments.settings import SCHEMAS
 from fedsim.files import write_json
 
@@ -92,7 +93,7 @@ def _running(folder: Path) -> bool:
     return False
 
 
-def stop(number: int) -> None:
+def stop(number: int, frame: object) -> None:
     """Let a parallel sweep's jobs write their checkpoints, since joblib is about to kill them."""
     if SweepRecorder.folder is not None and SweepRecorder.parallel:
         for worker in psutil.Process().children():

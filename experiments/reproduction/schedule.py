@@ -9,10 +9,11 @@ from fedsim import data
 from fedsim.errors import InputError
 from fedsim.experiments.comparison.runs import Omission, Run
 from fedsim.experiments.comparison.tables import duration, plain
-from fedsim.experiments.launching.composing import quoted
+from fedsim.experiments.estimation import run_estimation
+from fedsim.experiments.launching.composing import from_overrides, quoted
 from fedsim.experiments.reproduction.plan import Point
 from fedsim.experiments.reproduction.progress import Progress
-from fedsim.experiments.runners import run_job
+from fedsim.experiments.settings import PythonObjects
 
 DRAWS_PER_SECOND = 1e9
 
@@ -140,3 +141,13 @@ def _run(point: Point, progress: Progress, data_root: Path | None) -> list[str]:
     except Exception as error:  # One broken run must not cost the hours of work after it.
         return ["failed", f"{type(error).__name__}: {error}"]
     return []
+
+
+def run_job(command: str, overrides: list[str], folder: Path) -> None:
+    job = from_overrides(command, overrides, folder)
+    if command == "train":
+        from fedsim.experiments.training.run import run_training
+
+        run_training(job, PythonObjects(), reopen=False)
+    else:
+        run_estimation(job)

@@ -1,20 +1,14 @@
-"""A run's folder: who may write to it, and the record of how far the run has come."""
+"""A run's folder: its records, and whether they are those of the run at hand."""
 
 import json
 import logging
-import os
-import shutil
-import traceback
-from collections.abc import Collection, Iterator
-from contextlib import contextmanager, suppress
+from collections.abc import Collection
 from pathlib import Path
 from typing import Any
 
-from filelock import FileLock, Timeout
-
-from fedsim.errors import FedsimError, InputError
+from fedsim.errors import InputError
 from fedsim.experiments.settings import defaults, flat
-from fedsim.files import owner_only, parse_json, write_json, writing
+from fedsim.files import owner_only, parse_json
 
 FORMAT = 1
 RECORD, RESULT = "run.json", "result.json"
@@ -25,8 +19,7 @@ MOVABLE = ("data.root", "data.path", "data.test", "device", "nodes", "engine", "
 _FILES = ("input", "init", "data.path", "data.test")
 INPUTS, INPUT_TENSORS = "inputs.json", "inputs.safetensors"
 GIVEN, USERS = ".given.json", ".users.json"
-_HANDLE_USERS_DATA = ("fedsim.data", "fedsim.clients", "fedsim.experiments.engines")
-_FIELDS = {  # that readers rely on
+_FIELDS: dict[str, dict[str, type]] = {  # that readers rely on
     RECORD: {"command": str, "status": str, "settings": dict, "cwd": str},
     "sweep.json": {"command": str, "arguments": list, "cwd": str},
     GIVEN: {"digests": dict},
@@ -70,7 +63,7 @@ def is_movable(key: str) -> bool:
     return key in MOVABLE or key.partition(".")[0] in MOVABLE
 
 
-def _refuse_another_run(folder: Path, command: str, settings: dict[str, Any]) -> None:
+def require_same_settings(folder: Path, command: str, settings: dict[str, Any]) -> None:
     if not has_work(folder):
         return
     record = read_record(folder)
@@ -160,102 +153,3 @@ def require_same_users(folder: Path, digest: str) -> None:
             "what it began with, in the same order.", folder,
         )  # fmt: skip
     _write_digests(path, digest=digest)
-
-
-def missing_parents(folder: Path) -> list[Path]:
-    """`folder` and the folders above it that do not exist yet, the innermost first."""
-    return [path for path in (folder, *folder.parents) if not os.path.lexists(path)]
-
-
-def remove_empty(folders: list[Path]) -> None:
-    with suppress(OSError):
-        for folder in folders:
-            folder.rmdir()
-
-
-@contextmanager
-def claim(
-    folder: Path, command: str, settings: dict[str, Any], *, keep_refused: bool = False
-) -> Iterator[None]:
-    """Hold the folder against other processes, unless it has the work of different settings.
-
-    A run that is refused before it has done anything takes back what it wrote.
-    """
-    made = missing_parents(folder)
-    with writing(folder):
-        folder.mkdir(parents=True, exist_ok=True)
-        before = set(folder.iterdir())
-        try:
-            lock = FileLock(folder / ".lock").acquire(timeout=0)
-        except Timeout:
-            raise InputError(f"Another process is running in {folder}. Wait, or stop it.") from None
-    with lock:
-        _refuse_another_run(folder, command, settings)
-        for leftover in folder.glob(".*.partial.*"):
-            leftover.unlink()
-        try:
-            yield
-        except InputError:
-            if not keep_refused and not has_work(folder):
-                ours = {
-                    folder / n for n in (RECORD, GIVEN, USERS, ".lock", ".hydra", f"{command}.log")
-                }
-                with suppress(OSError):
-                    for path in ours.intersection(folder.iterdir()) - before:
-                        shutil.rmtree(path) if path.is_dir() else path.unlink()
-                remove_empty(made)
-            raise
-
-
-class _Log(logging.FileHandler):
-    def handleError(self, record: logging.LogRecord) -> None:
-        """A full disk will stop the run with a message of its own, at the next file that counts."""
-
-
-def _for_everyone(error: BaseException, log_name: str) -> str:
-    """The error for run.json, unless it may quote a user's label, id or value."""
-    cause: BaseException | None = error
-    while isinstance(cause, FedsimError | OSError):
-        frames = traceback.walk_tb(cause.__traceback__)
-        if any(f.f_globals.get("__name__", "").startswith(_HANDLE_USERS_DATA) for f, _ in frames):
-            break
-        if (cause := cause.__cause__) is None:
-            return str(error) if isinstance(error, FedsimError) else repr(error)
-    return f"{type(error).__name__}. The cause is in {log_name}, as it may quote users' data."
-
-
-@contextmanager
-def recording(folder: Path, command: str, about: dict[str, Any]) -> Iterator[None]:
-    """Keep run.json, with the fields in `about`, and the log. A killed run stays "running"."""
-
-    def record(status: str, error: str | None = None) -> None:
-        content = {"command": command, "status": status, "error": error}
-        write_json(folder / RECORD, {"format": FORMAT, **content, **about})
-
-    record("running")
-    logger, path = logging.getLogger("fedsim"), folder / f"{command}.log"
-    with writing(path):
-        path.touch(0o600)  # warnings quote labels and ids
-        with suppress(OSError):  # an earlier release made it
-            path.chmod(0o600)
-        handler = _Log(path, encoding="utf-8", errors="backslashreplace")
-    handler.setFormatter(logging.Formatter("%(asctime)s %(levelname)s %(message)s"))
-    logger.addHandler(handler)
-    try:
-        yield
-    except KeyboardInterrupt:
-        with suppress(OSError):
-            record("stopped")
-        raise
-    except (Exception, SystemExit) as error:
-        with suppress(OSError):  # the first error is the one to tell of
-            record("failed", _for_everyone(error, path.name))
-            traceback.print_exception(error, file=handler.stream)
-        raise
-    else:
-        record("finished")
-        (folder / USERS).unlink(missing_ok=True)
-    finally:
-        logger.removeHandler(handler)
-        with suppress(OSError):
-            handler.close()

@@ -2,7 +2,9 @@
 
 import csv
 import importlib.util
+import math
 import os
+import re
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from contextlib import closing, contextmanager
 from pathlib import Path
@@ -17,8 +19,21 @@ COLUMNS = (
     "bytes_up", "bytes_down", "accuracy", "loss",
 )  # fmt: skip
 _COUNTS = ("round", "reports", "dropped", "bytes_up", "bytes_down")
+_METRIC = re.compile(r"[^\W\d][\w.@/ -]{0,63}")
+_TAKEN = {*COLUMNS, "format", "command", "task", "metrics", "objective", "versions"} - {"accuracy"}
 
 Row = dict[str, float | None]
+
+
+def checked_metrics(found: Mapping[str, float | None]) -> dict[str, float | None]:
+    """Names that are safe as columns and keys, and None for a value that is no number."""
+    for name in found.keys() - {"loss"}:
+        if name in _TAKEN or not _METRIC.fullmatch(name):
+            raise InputError(
+                f"A metric cannot be called {name!r}. Choose a name of letters, digits and "
+                "underscores that metrics.csv does not have already."
+            )
+    return {name: v if v is not None and math.isfinite(v) else None for name, v in found.items()}
 
 
 def read_rows(folder: Path, rounds: int) -> list[Row]:

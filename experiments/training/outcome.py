@@ -1,4 +1,4 @@
-"""What a finished training run leaves: its result, and its files."""
+"""What a finished training run leaves: its result, its files, and its summary on the console."""
 
 import logging
 import statistics
@@ -8,7 +8,9 @@ from typing import Any
 
 from torch import nn
 
+from fedsim.data import Source
 from fedsim.errors import InputError
+from fedsim.experiments.console import print_summary
 from fedsim.experiments.runs import checkpoint, disclosure, results
 from fedsim.experiments.runs.folder import FORMAT, INPUT_TENSORS, INPUTS
 from fedsim.experiments.training.plan import Plan
@@ -16,6 +18,7 @@ from fedsim.experiments.training.problem import Problem
 from fedsim.experiments.training.server import Federation, Server
 from fedsim.files import write_json
 from fedsim.models import blueprint, hf, weights
+from fedsim.privacy.trust import TRUSTS
 from fedsim.tasks import TASKS
 
 DEFAULT_SEED = (
@@ -26,6 +29,7 @@ _BLANK = (
     "%s updates were zero or not finite, and taught the model nothing. Look for unusable rows, "
     "a loss that is NaN or flat, and users without examples."
 )
+_TITLES = {"rmse": "RMSE", "r2": "R²"} | {x: x.title() for x in ("accuracy", "f1", "perplexity")}
 _COUNTED = ("reports", "dropped", "bytes_up", "bytes_down")
 
 log = logging.getLogger(__name__)
@@ -53,7 +57,7 @@ def summarise(
         **{name: int(sum(metrics.column(name))) for name in _COUNTED},
         "blank_updates": None if federation.deployed else int(sum(metrics.column("blank_updates"))),
         "gradients": federation.gradients,
-        "objects": problem.objects,
+        "objects": problem.object_names,
         **problem.preparation.notes,
     }
     if blank := result["blank_updates"]:
@@ -102,3 +106,46 @@ def save(
     }
     write_json(folder / INPUTS, {"format": FORMAT, **for_prediction})
     learning_curve(folder, result)
+
+
+def print_result(result: dict[str, Any], source: Source, folder: Path | None) -> None:
+    lines = {"Mechanism": results.headline(result), **_score_lines(result, source)}
+    lines["Rounds"] = f"{result['rounds']:,}, with {result['reports']:,} reports"
+    if not result["complete"]:
+        lines["Incomplete"] = f"{result['planned_rounds']:,} were planned, but a crash lost some"
+    if result["dropped"]:
+        lines["Rounds"] += f" ({result['dropped']:,} more were missing or invalid)"
+    if result["seconds_per_round"] is not None:
+        lines["Rounds"] += f", {1e3 * result['seconds_per_round']:,.0f} ms each"
+    lines["Bytes per report"] = f"{result['report_bytes']:,}"
+    if result["adaptive_clip"]:
+        lines["Clip"] = f"adaptive, {result['clip']:.3g} in the last round"
+    print_summary({**lines, **_guarantee_lines(result), "Folder": str(folder)})
+
+
+def _score_lines(result: dict[str, Any], data: Source) -> dict[str, str]:
+    prefix = "validation_" if data.validation else ""
+    where = f"held-out {data.name} examples" if prefix else f"the {data.name} test set"
+    names = [name for name in result["metrics"] if name != "loss" or result["objective"] == "loss"]
+    return {
+        _TITLES.get(name, name): f"{results.shown(name, result[prefix + name])} on {where}"
+        for name in names
+    }
+
+
+def _guarantee_lines(result: dict[str, Any]) -> dict[str, str]:
+    if result["epsilon_total"] is None:
+        return {}
+    noise = {"Noise": results.NOISE[result["private_noise"]]}
+    if result["default_seed"]:
+        noise["Noise"] = "from the default seed, so this ε protects nobody (seed=null does)"
+    if trusted := TRUSTS[result["trust"]].trusted:
+        return results.trusted_total(result, trusted) | noise
+    most, each = result["most_reports_per_user"], result["epsilon_per_report"]
+    total = f"{result['epsilon_total']:g}: up to {most} x {each:g}, one report an epoch"
+    if result["delta_total"]:
+        total += f", with δ = {result['delta_total']:g}"
+    lines = {"ε in total per user": total}
+    if result["epsilon_total_at_delta"] is not None:
+        lines[f"  or at δ = {result['delta']:g}"] = f"{result['epsilon_total_at_delta']:.4g}"
+    return lines | noise

@@ -13,8 +13,7 @@ from fedsim.data.schema import Schema
 from fedsim.errors import InputError
 from fedsim.experiments.building import build_sum, resolve_target, terms_of
 from fedsim.experiments.engines.ray_cluster import cluster_address
-from fedsim.experiments.settings import HOOKS, PartitionConfig, TrainConfig
-from fedsim.experiments.training.given import Given
+from fedsim.experiments.settings import HOOKS, PartitionConfig, PythonObjects, TrainConfig
 from fedsim.experiments.training.problem import Problem, checked_device
 from fedsim.mechanisms.base import MAX_EPSILON, MIN_EPSILON
 from fedsim.models.checks import dimension
@@ -27,7 +26,7 @@ AUTO = "auto"
 log = logging.getLogger(__name__)
 
 
-def check_early(config: TrainConfig, given: Given) -> None:
+def check_early(config: TrainConfig, objects: PythonObjects) -> None:
     """What can be refused before data is downloaded or features are computed."""
     whole("epochs", config.epochs, 1, 10**5)
     whole("nodes", config.nodes, 1, 10**4)
@@ -53,15 +52,15 @@ def check_early(config: TrainConfig, given: Given) -> None:
     ServerOptimizer(nn.LayerNorm(1), **asdict(optimizer), rounds=1)
     LocalTraining(**asdict(config.local))
     checked_device(config.device)
-    terms_of(config, **run_terms(config) | {"combine": hooks_of(config, given)["combine"]})
+    terms_of(config, **run_terms(config) | {"combine": hooks_of(config, objects)["combine"]})
     if config.attack is not None and not config.hostile:
         raise InputError("attack is what hostile users send. Give their share, as hostile=0.05.")
 
 
-def hooks_of(config: TrainConfig, given: Given) -> dict[str, Any]:
+def hooks_of(config: TrainConfig, objects: PythonObjects) -> dict[str, Any]:
     """The function for each hook's key: the caller's, the one that the key names, or None."""
-    names = {key: getattr(config, key) for key in HOOKS if key not in given.hooks}
-    return given.hooks | {key: name and resolve_target(key, name) for key, name in names.items()}
+    names = {key: getattr(config, key) for key in HOOKS if key not in objects.hooks}
+    return objects.hooks | {key: name and resolve_target(key, name) for key, name in names.items()}
 
 
 def run_terms(config: TrainConfig, users: int = 1) -> dict[str, Any]:
@@ -86,25 +85,25 @@ class Plan:
     hooks: dict[str, Any]
 
 
-def plan_of(config: TrainConfig, given: Given, dim: int, users: int) -> Plan:
+def plan_of(config: TrainConfig, objects: PythonObjects, dim: int, users: int) -> Plan:
     """For settings in which the cohort is a number."""
-    hooks, local = hooks_of(config, given), LocalTraining(**asdict(config.local))
+    hooks, local = hooks_of(config, objects), LocalTraining(**asdict(config.local))
     update = OwnUpdate(hooks["update"], dim, local) if hooks["update"] else None
     size, stateful = (update.size, update.keeps_state) if update else (dim, False)
     terms = run_terms(config, users) | {"combine": hooks["combine"], "user_state": stateful}
-    total = build_sum(config, size, given.instantiate, hooks.get("mechanism"), **terms)
+    total = build_sum(config, size, hooks.get("mechanism"), **terms)
     return Plan(config, total, update, hooks)
 
 
-def make_plan(config: TrainConfig, given: Given, problem: Problem, users: int) -> Plan:
+def make_plan(config: TrainConfig, objects: PythonObjects, problem: Problem, users: int) -> Plan:
     dim, schema = dimension(problem.model), problem.dataset.schema
     automatic = AUTO in (config.cohort, config.optimizer.lr)
     if config.cohort == AUTO:  # first, since the noise may depend on it
         config = replace(config, cohort=_recipe(schema, users, dim, None)["cohort"])
-    plan = plan_of(config, given, dim, users)
+    plan = plan_of(config, objects, dim, users)
     if config.budget is not None and plan.sum.spent(1) is None:
         log.warning("%s is not private, and runs without the budget.", plan.sum.mechanism.name)
-        plan = plan_of(config := replace(config, budget=None), given, dim, users)
+        plan = plan_of(config := replace(config, budget=None), objects, dim, users)
     if config.optimizer.lr == AUTO:
         rate = _recipe(schema, users, dim, plan.sum)["lr"]
         config = replace(config, optimizer=replace(config.optimizer, lr=rate))

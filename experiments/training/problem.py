@@ -3,38 +3,37 @@
 import hashlib
 import math
 import re
-import threading
 from collections.abc import Callable, Mapping
 from contextlib import suppress
 from dataclasses import dataclass, replace
 from pathlib import Path
 from types import FunctionType
-from typing import Any
+from typing import Any, get_args
 
 import torch
 from torch import nn
 
 from fedsim import data
+from fedsim.checks import one_of
 from fedsim.data.labels import QuantityError
 from fedsim.data.npz import read_archive
-from fedsim.data.schema import Schema
+from fedsim.data.schema import Schema, Targets
 from fedsim.data.vocabulary import numbering
 from fedsim.errors import InputError
-from fedsim.experiments.building import build_target
+from fedsim.experiments.building import build_target, resolve_target
 from fedsim.experiments.runs import fingerprints
 from fedsim.experiments.runs.checkpoint import Checkpoint
 from fedsim.experiments.runs.folder import RESULT, require_same_objects, require_same_users
-from fedsim.experiments.settings import TrainConfig
-from fedsim.experiments.training.given import Given
-from fedsim.experiments.training.objective import build_task, targets_of
+from fedsim.experiments.settings import PythonObjects, TrainConfig
 from fedsim.models import catalogue, hf, inputs, weights
 from fedsim.models.checks import check_model, probe
 from fedsim.models.reach import check_copy
+from fedsim.models.state import seeded
 from fedsim.randomness import derive_int
-from fedsim.tasks import Task
+from fedsim.tasks import TASKS, Task
+from fedsim.tasks.own import OwnTask
 
 _DIGEST_ROWS = 1024
-_seeding = threading.Lock()  # torch initialises layers from its one global generator
 
 
 @dataclass(frozen=True)
@@ -46,11 +45,16 @@ class Problem:
     preparation: inputs.Preparation
     task: Task
     model: nn.Module
-    objects: dict[str, str]  # public names of the caller's own
+    object_names: dict[str, str]  # of the caller's own, for the result
 
 
 def load_problem(
-    config: TrainConfig, given: Given, seed: int, *, train: bool = True, folder: Path | None = None
+    config: TrainConfig,
+    objects: PythonObjects,
+    seed: int,
+    *,
+    train: bool = True,
+    folder: Path | None = None,
 ) -> Problem:
     """With `data.validation`, the held-out examples take the place of the test set.
 
@@ -58,26 +62,26 @@ def load_problem(
     """
     marks = {  # before any of them is called. A model's weights have a digest of their own.
         name: fingerprints.fingerprint(value, value.parameters() if name == "model" else ())
-        for name, value in given.code.items()
+        for name, value in objects.code.items()
         if folder
     }
-    targets = targets_of(config.task, given)
-    node = config.model if given.model is None else {**config.model, **hf.node_for(given.model)}
+    targets = targets_of(config.task, objects)
+    node = config.model if objects.model is None else {**config.model, **hf.node_for(objects.model)}
     preparation = inputs.plan(node, config.encoder, config.data, targets, config.device)
-    own = given.model is not None or bool(node.get("_target_"))
+    own = objects.model is not None or bool(node.get("_target_"))
 
     def numbered(classes: int) -> Problem:
         """An own model with an output for each number keeps even labels that are far apart."""
         stated = replace(config, data=replace(config.data, classes=classes))
-        return load_problem(stated, given, seed, train=train, folder=folder)
+        return load_problem(stated, objects, seed, train=train, folder=folder)
 
     try:
         dataset = data.read(
             preparation.source,
             targets,
-            train=given.train,
-            test=given.test,
-            user_ids=given.user_ids,
+            train=objects.train,
+            test=objects.test,
+            user_ids=objects.user_ids,
             need_train=train or bool(config.data.validation),
             for_encoder=preparation.for_encoder,
         )
@@ -87,12 +91,12 @@ def load_problem(
                 return numbered(classes)
         raise
     raw = dataset.schema
-    digests = {"data set": _digest(dataset)} if folder and given.train is not None else {}
-    unfinished = folder and train and given.train is None and not (folder / RESULT).exists()
+    digests = {"data set": _digest(dataset)} if folder and objects.train is not None else {}
+    unfinished = folder and train and objects.train is None and not (folder / RESULT).exists()
     users = _digest(dataset) if unfinished else None
     dataset = preparation.fit(data.hold_out(preparation.apply(dataset), config.data.validation))
-    task = build_task(config.task, dataset.schema, given)
-    model = build_model(config.model, dataset, task, given, seed)
+    task = build_task(config.task, dataset.schema, objects)
+    model = build_model(config.model, dataset, task, objects, seed)
     classes = numbering(raw.labels) if own and targets == "classes" and raw.reading > 1 else None
     if classes and classes > raw.outputs and config.data.classes is None:
         width = math.prod(check_model(model, dataset.x_test, dataset.y_test, task))
@@ -101,15 +105,15 @@ def load_problem(
     if folder and users:
         require_same_users(folder, users)
     if folder:
-        named = [name for name in ("task", "loss") if _is_library_function(getattr(given, name))]
-        require_same_objects(folder, digests | _digests(model, given), marks, ["model", *named])
-    objects = {
+        named = [name for name in ("task", "loss") if _is_library_function(getattr(objects, name))]
+        require_same_objects(folder, digests | _digests(model, objects), marks, ["model", *named])
+    names = {
         name: fingerprints.public_name(value, marks[name])
         if folder
         else fingerprints.name_of(value)
-        for name, value in given.code.items()
+        for name, value in objects.code.items()
     }
-    return Problem(dataset, raw, preparation, task, model, objects)
+    return Problem(dataset, raw, preparation, task, model, names)
 
 
 def _is_library_function(value: Any) -> bool:
@@ -117,25 +121,58 @@ def _is_library_function(value: Any) -> bool:
     return plain and fingerprints.is_installed(value)
 
 
+def _named_task(node: Mapping[str, Any]) -> type[Task]:
+    if extra := node.keys() - {"name", "_target_"}:
+        raise InputError(f"task={node.get('name')} does not take {sorted(extra)}. Remove it.")
+    return TASKS[one_of("task", node.get("name", "classification"), TASKS)]
+
+
+def targets_of(node: Mapping[str, Any], objects: PythonObjects) -> Targets:
+    """The form in which the task wants the labels."""
+    own = objects.task or (node.get("_target_") and resolve_target("task", node["_target_"]))
+    if not own:
+        return "raw" if objects.raw_labels else _named_task(node).targets
+    targets: Any = one_of("task's targets", getattr(own, "targets", "classes"), get_args(Targets))
+    return targets
+
+
+def build_task(node: Mapping[str, Any], schema: Schema, objects: PythonObjects) -> Task:
+    """An own task keeps the metrics of the built-in one that has the same targets."""
+    targets, own = targets_of(node, objects), objects.task
+    if own is None and node.get("_target_"):
+        offered = {"outputs": schema.outputs, "classes": schema.outputs}
+        own = build_target("task", node, offered)
+    base = next((kind(schema) for kind in TASKS.values() if kind.targets == targets), None)
+    if own is None and objects.loss is None and objects.metrics is None:
+        return _named_task(node)(schema)
+    loss = getattr(own, "loss", None) if objects.loss is None else objects.loss
+    if own is not None and loss is None:
+        raise InputError(f"{type(own).__name__} is no task: it lacks a method loss(scores, y).")
+    metrics = getattr(own, "metrics", None) if objects.metrics is None else objects.metrics
+    task = OwnTask(schema, base, loss, metrics)
+    task.objective = getattr(own, "objective", task.objective)
+    return task
+
+
 def build_model(
-    node: Mapping[str, Any], dataset: data.Dataset, task: Task, given: Given, seed: int
+    node: Mapping[str, Any], dataset: data.Dataset, task: Task, objects: PythonObjects, seed: int
 ) -> nn.Module:
     """A checked model. Lazy layers draw their weights in the check, so that is seeded too."""
 
     def check(model: nn.Module) -> None:
         check_model(model, dataset.x_test, dataset.y_test, task)
-        if given.model is not None or node.get("_target_"):
-            copy = weights.twin(model) if given.model is None else model
-            original = model if given.model is None else given.model
+        if objects.model is not None or node.get("_target_"):
+            copy = weights.twin(model) if objects.model is None else model
+            original = model if objects.model is None else objects.model
             check_copy(copy, original, probe(dataset.x_test, task, 2))
 
-    return create_model(node, dataset.schema, given, seed, check)
+    return create_model(node, dataset.schema, objects, seed, check)
 
 
 def create_model(
     node: Mapping[str, Any],
     schema: Schema,
-    given: Given,
+    objects: PythonObjects,
     seed: int,
     then: Callable[[nn.Module], None] = lambda model: None,
 ) -> nn.Module:
@@ -146,12 +183,11 @@ def create_model(
         "outputs": schema.outputs,
         "tokens": schema.tokens,
     }
-    with _seeding, torch.random.fork_rng(devices=[]):
-        torch.default_generator.manual_seed(derive_int("weights", seed))
-        if given.model is not None:
-            model = hf.adapt(weights.twin(given.model, share=False).cpu())
+    with seeded(derive_int("weights", seed), torch.device("cpu")):
+        if objects.model is not None:
+            model = hf.adapt(weights.twin(objects.model, share=False).cpu())
         elif node.get("_target_"):
-            model = hf.adapt(build_target("model", node, offered, given.instantiate))
+            model = hf.adapt(build_target("model", node, offered))
         else:
             model = catalogue.build(node, schema)
         then(model)
@@ -182,17 +218,17 @@ def _digest(dataset: data.Dataset) -> str:
     return total.hexdigest()
 
 
-def _digests(model: nn.Module, given: Given) -> dict[str, str]:
+def _digests(model: nn.Module, objects: PythonObjects) -> dict[str, str]:
     found = {}
-    if given.model is not None:
+    if objects.model is not None:
         layers = re.sub(r" at 0x\w+", "", repr(model))
         shapes = [(n, tuple(v.shape), v.requires_grad) for n, v in model.named_parameters()]
         found["model"] = hashlib.sha256(repr([layers, shapes]).encode()).hexdigest()
         # A lazy layer's weights are drawn from the run's seed, and are not the caller's.
-        lazy = {name for name, v in given.model.named_parameters() if nn.parameter.is_lazy(v)}
+        lazy = {name for name, v in objects.model.named_parameters() if nn.parameter.is_lazy(v)}
         theirs = {name: value for name, value in model.state_dict().items() if name not in lazy}
         found["set of initial weights"] = weights.digest(theirs)
-    for name, value in (("task", given.task), ("loss", given.loss)):
+    for name, value in (("task", objects.task), ("loss", objects.loss)):
         if value is not None:
             found[name] = fingerprints.name_of(value)
     return found

@@ -11,14 +11,13 @@ from pathlib import Path
 from typing import Any
 
 from fedsim.errors import InputError
-from fedsim.experiments.console import Progress, signals
+from fedsim.experiments.console import Progress, deferred_signals
 from fedsim.experiments.runs import checkpoint, metrics, results
 from fedsim.experiments.runs.checkpoint import Checkpoint
 from fedsim.experiments.runs.folder import require_same_objects
 from fedsim.experiments.runs.job import Job, execute
-from fedsim.experiments.settings import TrainConfig
+from fedsim.experiments.settings import PythonObjects, TrainConfig
 from fedsim.experiments.training import outcome, user_states
-from fedsim.experiments.training.given import Given
 from fedsim.experiments.training.plan import Plan, check_early
 from fedsim.experiments.training.problem import Problem, load_problem, with_stored_classes
 from fedsim.experiments.training.server import Federation, Server
@@ -30,7 +29,8 @@ from fedsim.strategies.state import State
 Callback = Callable[[dict[str, Any]], object]
 # Finds the nodes of a run that is not simulated, given the point that it starts from.
 Deployed = Callable[
-    [TrainConfig, Given, Problem, Checkpoint], AbstractContextManager[tuple[Plan, Federation]]
+    [TrainConfig, PythonObjects, Problem, Checkpoint],
+    AbstractContextManager[tuple[Plan, Federation]],
 ]
 
 _FEWER = "epochs or rounds"
@@ -50,7 +50,7 @@ class Run:
 
 def run_training(
     job: Job,
-    given: Given,
+    objects: PythonObjects,
     *,
     callback: Callback | None = None,
     progress: bool = True,
@@ -63,13 +63,13 @@ def run_training(
 
     def work() -> dict[str, Any]:
         nonlocal model, history
-        config, problem, start = _prepare(job, given, deployed is not None)
+        config, problem, start = _prepare(job, objects, deployed is not None)
         with (
-            (deployed or simulated)(config, given, problem, start) as (plan, federation),
+            (deployed or simulated)(config, objects, problem, start) as (plan, federation),
             closing(Server(plan, problem, federation, start, folder)) as server,
         ):
-            default_seed = _warn_of_weak_claims(job, given, plan, server)
-            again = _way_to_continue(folder, given, federation)
+            default_seed = _warn_of_weak_claims(job, objects, plan, server)
+            again = _way_to_continue(folder, objects, federation)
             _rounds(server, plan, problem, folder, callback, progress, again)
             result = outcome.summarise(plan, problem, federation, server, default_seed)
             model, history = server.model(), server.metrics.rows
@@ -81,7 +81,7 @@ def run_training(
     def reuse(folder: Path, result: dict[str, Any]) -> None:
         nonlocal model, history
         if reopen:
-            model = load_problem(job.config, given, 0, folder=folder).model.eval()
+            model = load_problem(job.config, objects, 0, folder=folder).model.eval()
             load_weights(model, folder, "")
             history = metrics.read_rows(folder, result["rounds"])
         elif not job.config.resume:
@@ -90,15 +90,17 @@ def run_training(
             log.warning(outcome.DEFAULT_SEED)
 
     summary = execute(job, work, reuse)
-    if given.model is not None:  # of the caller's own kind, and on the same device
-        model = hf.unwrap(model).to(next(given.model.parameters()).device)
+    if objects.model is not None:  # of the caller's own kind, and on the same device
+        model = hf.unwrap(model).to(next(objects.model.parameters()).device)
     return Run(summary, history, model, folder)
 
 
-def _prepare(job: Job, given: Given, deployed: bool) -> tuple[TrainConfig, Problem, Checkpoint]:
+def _prepare(
+    job: Job, objects: PythonObjects, deployed: bool
+) -> tuple[TrainConfig, Problem, Checkpoint]:
     """Check everything, and restore what the folder holds of the run."""
     config, folder = job.config, job.folder
-    check_early(config, given)
+    check_early(config, objects)
     metrics.check_tracker(config.log, folder)
     stored = checkpoint.read(folder) if folder else None
     if stored and stored.deployed not in (None, deployed):
@@ -108,9 +110,9 @@ def _prepare(job: Job, given: Given, deployed: bool) -> tuple[TrainConfig, Probl
     start = replace(stored or Checkpoint(seed, State(), None), deployed=deployed)
     if (kept := with_stored_classes(config, stored)) != config:
         config, start = kept, replace(start, classes=kept.data.classes)
-    if folder and stored and not given.has_objects:
+    if folder and stored and not objects:
         require_same_objects(folder, {})  # before the settings are searched for what they lack
-    problem = load_problem(config, given, start.public_seed, train=not deployed, folder=folder)
+    problem = load_problem(config, objects, start.public_seed, train=not deployed, folder=folder)
     if folder and stored:
         checkpoint.restore_fixed(folder, stored, problem.model)
     elif config.init is not None:
@@ -118,10 +120,10 @@ def _prepare(job: Job, given: Given, deployed: bool) -> tuple[TrainConfig, Probl
     return config, problem, start
 
 
-def _warn_of_weak_claims(job: Job, given: Given, plan: Plan, server: Server) -> bool:
+def _warn_of_weak_claims(job: Job, objects: PythonObjects, plan: Plan, server: Server) -> bool:
     """Returns whether an ε for the user's own data rests on a seed that nobody chose."""
     config, claims = job.config, plan.sum.spent_so_far(1) is not None
-    own = given.train is not None or config.data.path is not None
+    own = objects.train is not None or config.data.path is not None
     if default_seed := job.default_seed and own and claims and server.repeatable:
         log.warning(outcome.DEFAULT_SEED)
     if claims and config.partition.name != "iid":
@@ -133,8 +135,8 @@ def _warn_of_weak_claims(job: Job, given: Given, plan: Plan, server: Server) -> 
     return default_seed
 
 
-def _way_to_continue(folder: Path | None, given: Given, federation: Federation) -> str:
-    if federation.deployed or given.has_objects:
+def _way_to_continue(folder: Path | None, objects: PythonObjects, federation: Federation) -> str:
+    if federation.deployed or objects:
         return "the same command" if federation.deployed else "the same call"
     return f"fedsim train {shlex.quote(f'resume={folder}')}"
 
@@ -153,7 +155,7 @@ def _rounds(
     reports = (plan.sum.rounds - done) * plan.sum.terms.size
     warned = results.warn_if_long(results.predicted_seconds(plan.sum.mechanism, reports), _FEWER)
     with (
-        signals.deferred() if folder else nullcontext(threading.Event()) as stop,
+        deferred_signals() if folder else nullcontext(threading.Event()) as stop,
         Progress("round", plan.sum.rounds, done, folder.name if folder else "", progress) as bar,
         metrics.tracker(plan.config.log, folder, done) as track,
     ):

@@ -14,8 +14,7 @@ from torch import nn
 from fedsim.errors import FedsimError, InputError
 from fedsim.experiments.runs import checkpoint, results
 from fedsim.experiments.runs.checkpoint import Checkpoint
-from fedsim.experiments.runs.metrics import Metrics, Row
-from fedsim.experiments.training.objective import checked_metrics
+from fedsim.experiments.runs.metrics import Metrics, Row, checked_metrics
 from fedsim.experiments.training.plan import Plan
 from fedsim.experiments.training.problem import Problem
 from fedsim.experiments.training.user_states import UserStates

@@ -17,8 +17,7 @@ from fedsim.clients import LocalTrainer, LocalTraining, PrivateClient, client_ap
 from fedsim.errors import InputError
 from fedsim.experiments.engines.local import LocalGrid
 from fedsim.experiments.runs.checkpoint import Checkpoint
-from fedsim.experiments.settings import TrainConfig
-from fedsim.experiments.training.given import Given
+from fedsim.experiments.settings import PythonObjects, TrainConfig
 from fedsim.experiments.training.plan import Plan, make_plan, plan_of
 from fedsim.experiments.training.problem import Problem, load_problem
 from fedsim.experiments.training.server import Federation
@@ -102,25 +101,27 @@ class _Recipe:
 
         if self.key not in _built:
             _built.clear()
-            given, problem = ray.get(self.parcel)
+            objects, problem = ray.get(self.parcel)
             if not isinstance(problem, Problem):
-                fixed, problem = problem, load_problem(self.config, given, self.seed)
+                fixed, problem = problem, load_problem(self.config, objects, self.seed)
                 weights.assign(problem.model, fixed)
             users = _users(self.config, problem, self.seed)
-            plan = plan_of(self.config, given, dimension(problem.model), users.users)
+            plan = plan_of(self.config, objects, dimension(problem.model), users.users)
             _built[self.key] = _everyone(plan, problem, users)
         return _built[self.key]
 
 
 @contextmanager
-def _on_ray(config: TrainConfig, given: Given, problem: Problem, seed: int) -> Iterator[LocalGrid]:
+def _on_ray(
+    config: TrainConfig, objects: PythonObjects, problem: Problem, seed: int
+) -> Iterator[LocalGrid]:
     from fedsim.experiments.engines.ray_cluster import cluster_address, ray_session
     from fedsim.experiments.engines.ray_grid import RayGrid, parcel
 
     engine = config.engine
     cpus = engine.cpus if engine.cpus is None else real("engine.cpus", engine.cpus, 0.01, 1e6)
     gpus = real("engine.gpus", engine.gpus, 0, 1e6)
-    if given.has_objects and any(value._backward_hooks for value in problem.model.parameters()):
+    if objects and any(value._backward_hooks for value in problem.model.parameters()):
         raise InputError(
             "Hooks on a model's parameters cannot travel to Ray's workers. Use engine=local, or "
             "build the model there with model._target_."
@@ -129,22 +130,22 @@ def _on_ray(config: TrainConfig, given: Given, problem: Problem, seed: int) -> I
     if config.data.root is None and (root := os.environ.get("FEDSIM_DATA")):
         config = replace(config, data=replace(config.data, root=str(Path(root).absolute())))
     with ray_session(cluster_address(engine.address)):
-        own = problem if given.has_objects else weights.fixed(problem.model)
-        recipe = _Recipe(config, seed, parcel((Given(given.instantiate, hooks=given.hooks), own)))
+        own = problem if objects else weights.fixed(problem.model)
+        recipe = _Recipe(config, seed, parcel((PythonObjects(hooks=objects.hooks), own)))
         yield RayGrid(recipe, config.nodes, cpus=cpus, gpus=gpus, timeout=engine.timeout)
 
 
 @contextmanager
 def simulated(
-    config: TrainConfig, given: Given, problem: Problem, start: Checkpoint
+    config: TrainConfig, objects: PythonObjects, problem: Problem, start: Checkpoint
 ) -> Iterator[tuple[Plan, Federation]]:
     seed = start.public_seed
     users = _users(config, problem, seed)
-    plan = make_plan(config, given, problem, users.users)
+    plan = make_plan(config, objects, problem, users.users)
     client = _everyone(plan, problem, users)
     with ExitStack() as stack:
         if config.engine.name == "ray":
-            grid = stack.enter_context(_on_ray(plan.config, given, problem, seed))
+            grid = stack.enter_context(_on_ray(plan.config, objects, problem, seed))
         else:
             grid = LocalGrid(hosting(lambda: client), config.nodes)
         roster = take_roster(grid, config.nodes, config.engine.timeout)

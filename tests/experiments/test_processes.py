@@ -11,7 +11,7 @@ import numpy as np
 import pytest
 from safetensors.numpy import load_file
 
-from fedsim.experiments.runners import run_job
+from tests.running import run_job
 
 FEDSIM = [sys.executable, "-m", "fedsim"]
 

@@ -18,8 +18,8 @@ from torch import nn
 import fedsim
 from fedsim.errors import FedsimError
 from fedsim.experiments.engines.ray_cluster import ray_session
-from fedsim.experiments.runners import run_job
 from tests import manual
+from tests.running import run_job
 
 _HEAD = """
 import sys

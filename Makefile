@@ -3,11 +3,20 @@ PYTHON ?= python3
 PINS ?=
 BIN := .venv/bin
 
-.PHONY: run test lint wheel-check bench
+.PHONY: run check test lint wheel-check bench
 
 run: .venv/.installed
 	$(BIN)/python examples/first_run.py
 	$(BIN)/fedsim compare outputs/first_run
+
+# The quick loop: a part of each layer, and no servers, models from the hub or long statistics.
+FAST := tests/data tests/tasks tests/strategies tests/test_public.py tests/test_randomness.py \
+	tests/mechanisms/test_inputs.py tests/models/test_catalogue.py tests/clients/test_app.py \
+	$(addprefix tests/privacy/test_,composition.py ledger.py) \
+	$(addprefix tests/experiments/test_,api.py disclosure.py stored.py)
+
+check: lint
+	$(BIN)/pytest -q -x $(FAST)
 
 # Three processes fill two cores, since the tests of servers spend much of their time waiting.
 test: lint .venv-pfl/.installed

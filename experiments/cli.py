@@ -56,4 +56,9 @@ def _dispatch(command: str, arguments: list[str]) -> int:
         raise unknown("command", command, _COMMANDS)
     log_to_terminal()
     with on_signal(signal.default_int_handler):  # SIGTERM too raises KeyboardInterrupt
-        return importlib.import_module(f"fedsim.experiments.commands.{command}").main(arguments)
+        module = importlib.import_module(f"fedsim.experiments.commands.{command}")
+        if hasattr(module, "main"):  # it parses its own arguments
+            return module.main(arguments)
+        from fedsim.experiments.launching.app import launch
+
+        return launch(command, arguments, module.work)

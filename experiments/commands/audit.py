@@ -8,7 +8,6 @@ from fedsim.errors import FedsimError
 from fedsim.experiments.building import build_sum
 from fedsim.experiments.comparison.audit_plot import plot_audit
 from fedsim.experiments.console import Progress, print_summary
-from fedsim.experiments.launching.app import launch
 from fedsim.experiments.runs import results
 from fedsim.experiments.runs.job import Job, execute
 from fedsim.experiments.settings import AuditConfig
@@ -18,10 +17,6 @@ from fedsim.privacy.canaries import CLIP, audit_sum
 
 _MOST_USERS = 1000
 _OF_TRUST = ("trust", "adjacency", "sampling", "noise_multiplier", "noise_cohort")
-
-
-def main(arguments: list[str]) -> int:
-    return launch("audit", arguments, work)
 
 
 def work(job: Job) -> None:

@@ -4,13 +4,8 @@ from pathlib import Path
 from typing import Any
 
 from fedsim.experiments.console import print_summary
-from fedsim.experiments.launching.app import launch
 from fedsim.experiments.runs.job import Job
 from fedsim.experiments.settings import EstimateConfig
-
-
-def main(arguments: list[str]) -> int:
-    return launch("estimate", arguments, work)
 
 
 def work(job: Job) -> float:

@@ -10,7 +10,6 @@ from fedsim.checks import positive, whole
 from fedsim.errors import InputError
 from fedsim.experiments.building import build_sum
 from fedsim.experiments.console import print_summary
-from fedsim.experiments.launching.app import launch
 from fedsim.experiments.runs import results
 from fedsim.experiments.runs.job import Job, execute
 from fedsim.experiments.runs.results import rounded
@@ -28,10 +27,6 @@ _NOT_COVERED = (
     "A seeded run: whoever knows the seed can remove the noise. Use seed=null.\n"
     "Nor tuning, the test set, timing or floating point: see docs/privacy.md."
 )
-
-
-def main(arguments: list[str]) -> int:
-    return launch("privacy", arguments, work)
 
 
 def work(job: Job) -> None:

@@ -5,16 +5,11 @@ import importlib
 import sys
 from typing import TYPE_CHECKING
 
-from fedsim.experiments.launching.app import launch
 from fedsim.experiments.runs.job import Job
 from fedsim.experiments.settings import PythonObjects
 
 if TYPE_CHECKING:
     from fedsim.experiments.training.run import Deployed
-
-
-def main(arguments: list[str]) -> int:
-    return launch("train", arguments, work)
 
 
 def work(job: Job, deployed: "Deployed | None" = None) -> float | None:

@@ -5,12 +5,12 @@ Every key counts, so a new one needs no mention here. Only the exceptions are na
 
 from collections import defaultdict
 from collections.abc import Sequence
-from dataclasses import asdict
 from functools import cache
 from typing import Any
 
-from fedsim.experiments.comparison.runs import Run, flatten
-from fedsim.experiments.settings import BUILT_IN, SCHEMAS
+from fedsim.experiments import settings as keys
+from fedsim.experiments.comparison.runs import Run
+from fedsim.experiments.settings import BUILT_IN
 
 GUARANTEE = ("trust", "adjacency", "epsilon", "total_epsilon", "delta")  # absent for a control
 # The seed, and what says how or where a run was made but cannot change its outcome.
@@ -33,10 +33,7 @@ INITIAL_WEIGHTS = "set of initial weights"  # which count as a seed does
 @cache
 def defaults(command: str) -> dict[str, Any]:
     """These are also what runs did before a key existed."""
-    training = dict(flatten(asdict(SCHEMAS["train"]()))) | {"task.name": "classification"}
-    if command == "train":
-        return training
-    return {key: training[key] for key in GUARANTEE} | dict(flatten(asdict(SCHEMAS[command]())))
+    return {key: keys.defaults("train")[key] for key in GUARANTEE} | keys.defaults(command)
 
 
 def effective_settings(runs: Sequence[Run]) -> list[dict[str, Any]]:

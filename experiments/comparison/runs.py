@@ -4,13 +4,15 @@ import csv
 import json
 import math
 import os
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any, TypeGuard
 
 from fedsim.errors import InputError
 from fedsim.experiments.runs.folder import FORMAT, GIVEN
+from fedsim.experiments.settings import flat
+from fedsim.files import parse_json
 from fedsim.privacy.trust import TRUSTS
 
 COMMANDS = {
@@ -93,7 +95,7 @@ def read_record(folder: Path) -> dict[str, Any]:
     record = _read_json(folder / "run.json", command=str, settings=dict)
     if record["command"] not in COMMANDS:
         raise InputError("run.json is damaged: it has no known command")
-    return record | {"settings": dict(flatten(record["settings"]))}
+    return record | {"settings": {k: _hashable(v) for k, v in flat(record["settings"]).items()}}
 
 
 def read_curve(folder: Path, name: str) -> dict[float, float]:
@@ -115,8 +117,8 @@ def is_number(value: object) -> TypeGuard[float]:
 
 def _read_json(path: Path, **required: type) -> dict[str, Any]:
     try:
-        content = json.loads(path.read_text(encoding="utf-8-sig"))
-    except (ValueError, RecursionError) as error:
+        content = parse_json(path.read_text(encoding="utf-8-sig"))
+    except ValueError as error:
         raise InputError(f"{path.name} is damaged: it is not JSON") from error
     version = content.get("format") if isinstance(content, dict) else None
     if is_number(version) and version > FORMAT:
@@ -142,12 +144,6 @@ def _check_result(command: str, result: dict[str, Any]) -> None:
         raise InputError(f"result.json has trust={result['trust']}: upgrade fedsim to read it")
 
 
-def flatten(settings: dict[str, Any], prefix: str = "") -> Iterator[tuple[str, Any]]:
-    """Dotted keys with hashable values."""
-    for key, value in settings.items():
-        if isinstance(value, dict):
-            yield from flatten(value, f"{prefix}{key}.")
-        elif isinstance(value, list) or (isinstance(value, float) and not math.isfinite(value)):
-            yield prefix + key, json.dumps(value)
-        else:
-            yield prefix + key, value
+def _hashable(value: Any) -> Any:
+    odd = isinstance(value, list) or (isinstance(value, float) and not math.isfinite(value))
+    return json.dumps(value) if odd else value

@@ -6,7 +6,6 @@ import importlib
 import logging
 import math
 import os
-import shlex
 import sys
 from collections.abc import Callable
 from dataclasses import replace
@@ -21,9 +20,8 @@ from omegaconf import DictConfig, OmegaConf
 from fedsim.errors import FedsimError, InputError
 from fedsim.experiments.console import enter_job, log_to_terminal, on_signal, sturdy_streams
 from fedsim.experiments.launching import advice, composing, sweeps
-from fedsim.experiments.launching.sweeps import SweepRecorder
 from fedsim.experiments.runs.folder import read_json
-from fedsim.experiments.runs.job import Job, remove_empty
+from fedsim.experiments.runs.job import Job
 
 # Does a job, prints of it, and returns what a sweeper may optimise, if there is such a number.
 Work = Callable[[Job], float | None]
@@ -97,7 +95,6 @@ def _run_hydra(command: str, arguments: list[str], work: Work) -> None:
     os.environ["HYDRA_FULL_ERROR"] = "1"  # Hydra then raises, and we word the message
     shows = {"--help", "-h"} & {*arguments} or "job" in arguments or "--cfg=job" in arguments
     sys.argv = [f"fedsim {command}", *arguments, *["--resolve"] * bool(shows)]
-    SweepRecorder.command, SweepRecorder.folder, SweepRecorder.made = command, None, []
     failures: list[Exception] = []
     cwd = Path.cwd()
 
@@ -116,9 +113,8 @@ def _run_hydra(command: str, arguments: list[str], work: Work) -> None:
                 return math.nan
 
     job.__module__ = _COMMANDS + command  # Hydra names the app after this
-    failed: list[str] = []
     try:
-        with advice.explaining(command):
+        with sweeps.recorded(command), advice.explaining(command):
             hydra.main("pkg://fedsim.conf", command, version_base="1.3")(job)()
     except OSError as error:
         # Some read-only places, such as /proc, answer that the new folder does not exist.
@@ -127,20 +123,5 @@ def _run_hydra(command: str, arguments: list[str], work: Work) -> None:
             f"Cannot write {Path(error.filename or '').absolute()}: {cause}. Run from a "
             "folder that can be written, or name one with hydra.run.dir= or hydra.sweep.dir=."
         ) from error
-    except KeyboardInterrupt:
-        if SweepRecorder.folder is not None:
-            again = shlex.quote(f"resume={SweepRecorder.folder}")
-            print(f"Continue the sweep with: fedsim train {again}", file=sys.stderr)
-        raise
-    except ValueError:  # a search with no finished trial has no best one
-        if SweepRecorder.folder is None or not sweeps.failures(SweepRecorder.folder):
-            raise
-    finally:
-        remove_empty(SweepRecorder.made)
-        if SweepRecorder.folder is not None:
-            sweeps.print_table(SweepRecorder.folder)
-            failed = sweeps.failures(SweepRecorder.folder)
     if failures:
         raise failures[0]
-    if failed:
-        raise FedsimError(f"{len(failed)} of the sweep's jobs failed. The first is {failed[0]}")

@@ -1,8 +1,10 @@
 """Sweeps: remembering how one was started, stopping its workers, and its closing table."""
 
 import contextlib
+import shlex
 import sys
 import time
+from collections.abc import Iterator
 from pathlib import Path
 from typing import Any, ClassVar
 
@@ -11,9 +13,9 @@ from hydra.core.override_parser.overrides_parser import OverridesParser
 from hydra.experimental.callback import Callback
 from omegaconf import DictConfig
 
-from fedsim.errors import InputError
+from fedsim.errors import FedsimError, InputError
 from fedsim.experiments.runs.folder import FORMAT, RECORD, has_work, read_json
-from fedsim.experiments.runs.job import missing_parents
+from fedsim.experiments.runs.job import missing_parents, remove_empty
 from fedsim.experiments.settings import SCHEMAS
 from fedsim.files import write_json
 
@@ -64,11 +66,6 @@ def note_failure(folder: Path, job: object, error: Exception) -> None:
             print(f"job {job}: {' '.join(str(error).split())}", file=file)
 
 
-def failures(folder: Path) -> list[str]:
-    path = folder / FAILURES
-    return path.read_text(encoding="utf-8").splitlines() if path.exists() else []
-
-
 def refuse_another(arguments: list[str]) -> None:
     """Jobs' folders are numbered, so two sweeps in one folder would mix."""
 
@@ -106,8 +103,30 @@ def stop(number: int, frame: object) -> None:
     raise KeyboardInterrupt
 
 
-def print_table(folder: Path) -> None:
-    from fedsim.experiments.comparison.report import summary
+@contextlib.contextmanager
+def recorded(command: str) -> Iterator[None]:
+    """Around Hydra's work. A sweep ends with its table, and with an error if a job failed."""
+    SweepRecorder.command, SweepRecorder.folder, SweepRecorder.made = command, None, []
+    try:
+        yield
+    except KeyboardInterrupt:
+        if SweepRecorder.folder:
+            again = shlex.quote(f"resume={SweepRecorder.folder}")
+            print(f"Continue the sweep with: fedsim train {again}", file=sys.stderr)
+        raise
+    except ValueError as error:  # a search with no finished trial has no best one
+        if isinstance(error, InputError) or not _failures():
+            raise
+    finally:
+        remove_empty(SweepRecorder.made)
+        if (folder := SweepRecorder.folder) and any(folder.rglob(RECORD)):
+            from fedsim.experiments.comparison.report import summary
 
-    if any(folder.rglob(RECORD)):
-        print(f"\n{summary([folder])}\n\nSweep folder: {folder}", flush=True)
+            print(f"\n{summary([folder])}\n\nSweep folder: {folder}", flush=True)
+    if failed := _failures():
+        raise FedsimError(f"{len(failed)} of the sweep's jobs failed. The first is {failed[0]}")
+
+
+def _failures() -> list[str]:
+    path = SweepRecorder.folder and SweepRecorder.folder / FAILURES
+    return path.read_text(encoding="utf-8").splitlines() if path and path.exists() else []

@@ -6,16 +6,13 @@ from dataclasses import asdict
 from pathlib import Path
 from typing import Any
 
-from torch import nn
-
 from fedsim.data import Source
 from fedsim.errors import InputError
 from fedsim.experiments.console import print_summary
 from fedsim.experiments.runs import checkpoint, disclosure, results
 from fedsim.experiments.runs.folder import FORMAT, INPUT_TENSORS, INPUTS
-from fedsim.experiments.training.plan import Plan
-from fedsim.experiments.training.problem import Problem
-from fedsim.experiments.training.server import Federation, Server
+from fedsim.experiments.training import user_states
+from fedsim.experiments.training.server import Server
 from fedsim.files import write_json
 from fedsim.models import blueprint, hf, weights
 from fedsim.privacy.trust import TRUSTS
@@ -35,9 +32,8 @@ _COUNTED = ("reports", "dropped", "bytes_up", "bytes_down")
 log = logging.getLogger(__name__)
 
 
-def summarise(
-    plan: Plan, problem: Problem, federation: Federation, server: Server, default_seed: bool
-) -> dict[str, Any]:
+def summarise(server: Server, default_seed: bool) -> dict[str, Any]:
+    plan, problem, federation = server.plan, server.problem, server.federation
     config, mechanism, metrics = plan.config, plan.sum.mechanism, server.metrics
     seconds, clips = metrics.column("seconds"), metrics.column("clip")
     adaptive = plan.sum.terms.clip_quantile is not None
@@ -63,31 +59,30 @@ def summarise(
     if blank := result["blank_updates"]:
         log.warning(_BLANK, f"{blank:,} of {result['reports']:,}")
     result["server_only"] = disclosure.server_only(result)
-    scored = _scored(plan, problem, server)
+    scored = _scored(server)
     if taken := scored.keys() & result.keys():
         raise InputError(f"A metric cannot be called {min(taken)!r}. Rename it, and resume.")
     return scored | result
 
 
-def _scored(plan: Plan, problem: Problem, server: Server) -> dict[str, Any]:
+def _scored(server: Server) -> dict[str, Any]:
     """Each metric under its own name, or with `validation_` before it. The other is None."""
-    scores, objective = server.scores(), problem.task.objective
+    scores, objective = server.scores(), server.problem.task.objective
     found: dict[str, Any] = {
-        "task": plan.config.task.get("name", "classification"),
+        "task": server.plan.config.task["name"],
         "metrics": list(scores),
         "objective": objective if objective in scores else "loss",
     }
-    held_out = bool(plan.config.data.validation)
+    held_out = bool(server.plan.config.data.validation)
     for name, value in {"accuracy": None, **scores}.items():
         found[name], found[f"validation_{name}"] = (None, value) if held_out else (value, None)
     return found
 
 
-def save(
-    folder: Path, plan: Plan, problem: Problem, model: nn.Module, result: dict[str, Any]
-) -> None:
+def save(folder: Path, server: Server, result: dict[str, Any]) -> None:
     from fedsim.experiments.comparison.plots import learning_curve
 
+    problem, model = server.problem, server.model()
     about = {"format": "pt"} | ({"default_seed": DEFAULT_SEED} if result["default_seed"] else {})
     weights.save_tensors(folder / "model.safetensors", model.state_dict(), about)
     (folder / checkpoint.FIXED).unlink(missing_ok=True)
@@ -101,11 +96,12 @@ def save(
         "schema": asdict(problem.dataset.schema),
         "preparation": preparation,
         "task": next((name for name in TASKS if TASKS[name] is kind), None),  # reads the scores
-        "layers": blueprint.describe(model) if "own" in plan.config.model else None,
+        "layers": blueprint.describe(model) if "own" in server.plan.config.model else None,
         "fitted": bool(tensors),
     }
     write_json(folder / INPUTS, {"format": FORMAT, **for_prediction})
     learning_curve(folder, result)
+    (folder / user_states.NAME).unlink(missing_ok=True)
 
 
 def print_result(result: dict[str, Any], source: Source, folder: Path | None) -> None:

@@ -17,7 +17,7 @@ from fedsim.experiments.runs.checkpoint import Checkpoint
 from fedsim.experiments.runs.folder import require_same_objects
 from fedsim.experiments.runs.job import Job, execute
 from fedsim.experiments.settings import PythonObjects, TrainConfig
-from fedsim.experiments.training import outcome, user_states
+from fedsim.experiments.training import outcome
 from fedsim.experiments.training.plan import Plan, check_early
 from fedsim.experiments.training.problem import Problem, load_problem, with_stored_classes
 from fedsim.experiments.training.server import Federation, Server
@@ -68,14 +68,12 @@ def run_training(
             (deployed or simulated)(config, objects, problem, start) as (plan, federation),
             closing(Server(plan, problem, federation, start, folder)) as server,
         ):
-            default_seed = _warn_of_weak_claims(job, objects, plan, server)
-            again = _way_to_continue(folder, objects, federation)
-            _rounds(server, plan, problem, folder, callback, progress, again)
-            result = outcome.summarise(plan, problem, federation, server, default_seed)
+            default_seed = _warn_of_weak_claims(server, job, objects)
+            _rounds(server, objects, callback, progress)
+            result = outcome.summarise(server, default_seed)
             model, history = server.model(), server.metrics.rows
             if folder:
-                outcome.save(folder, plan, problem, model, result)
-                (folder / user_states.NAME).unlink(missing_ok=True)
+                outcome.save(folder, server, result)
             return result
 
     def reuse(folder: Path, result: dict[str, Any]) -> None:
@@ -120,9 +118,9 @@ def _prepare(
     return config, problem, start
 
 
-def _warn_of_weak_claims(job: Job, objects: PythonObjects, plan: Plan, server: Server) -> bool:
+def _warn_of_weak_claims(server: Server, job: Job, objects: PythonObjects) -> bool:
     """Returns whether an ε for the user's own data rests on a seed that nobody chose."""
-    config, claims = job.config, plan.sum.spent_so_far(1) is not None
+    config, claims = job.config, server.plan.sum.spent_so_far(1) is not None
     own = objects.train is not None or config.data.path is not None
     if default_seed := job.default_seed and own and claims and server.repeatable:
         log.warning(outcome.DEFAULT_SEED)
@@ -135,23 +133,12 @@ def _warn_of_weak_claims(job: Job, objects: PythonObjects, plan: Plan, server: S
     return default_seed
 
 
-def _way_to_continue(folder: Path | None, objects: PythonObjects, federation: Federation) -> str:
-    if federation.deployed or objects:
-        return "the same command" if federation.deployed else "the same call"
-    return f"fedsim train {shlex.quote(f'resume={folder}')}"
-
-
 def _rounds(
-    server: Server,
-    plan: Plan,
-    problem: Problem,
-    folder: Path | None,
-    callback: Callback | None,
-    progress: bool,
-    again: str,
+    server: Server, objects: PythonObjects, callback: Callback | None, progress: bool
 ) -> None:
     """Run to the end, or to a signal, which raises KeyboardInterrupt after a checkpoint."""
-    done, objective = len(server.metrics.rows), problem.task.objective
+    plan, folder = server.plan, server.folder
+    done, objective = len(server.metrics.rows), server.problem.task.objective
     reports = (plan.sum.rounds - done) * plan.sum.terms.size
     warned = results.warn_if_long(results.predicted_seconds(plan.sum.mechanism, reports), _FEWER)
     with (
@@ -172,5 +159,8 @@ def _rounds(
             except BaseException:
                 if folder:
                     server.save()
+                    again = f"fedsim train {shlex.quote(f'resume={folder}')}"
+                    if objects or server.federation.deployed:
+                        again = "the same call" if objects else "the same command"
                     log.info("Saved round %d. Continue with: %s", row["round"], again)
                 raise

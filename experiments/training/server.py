@@ -56,9 +56,9 @@ class Server:
         start: Checkpoint,
         folder: Path | None,
     ) -> None:
-        config = self._config = plan.config
-        self._sum, self._problem, self._federation = plan.sum, problem, federation
-        self._start, self._folder = start, folder
+        self.plan, config = plan, plan.config
+        self._sum, self.problem, self.federation = plan.sum, problem, federation
+        self._start, self.folder = start, folder
         self.repeatable = config.seed is not None and not federation.deployed
         self._judge = weights.twin(problem.model).to(config.device)
         self._optimizer = ServerOptimizer(
@@ -93,7 +93,7 @@ class Server:
         self._scores = None
 
     def _restore(self) -> None:
-        folder, state, roster = self._folder, self._start.state, self._federation.roster
+        folder, state, roster = self.folder, self._start.state, self.federation.roster
         path = folder and folder / ledger.NAME
         if path and state.weights and not path.exists():
             raise _forgetful(path, state.round)
@@ -102,7 +102,7 @@ class Server:
         )
         if self.ledger.charges < state.round:
             raise _forgetful(path, state.round)
-        seeds = Seeds(self._start.public_seed, self._config.seed if self.repeatable else None)
+        seeds = Seeds(self._start.public_seed, self.plan.config.seed if self.repeatable else None)
         try:
             self._strategy.begin(roster, seeds, state, self.ledger, folder)
         except (KeyError, RuntimeError, ValueError) as error:
@@ -116,7 +116,7 @@ class Server:
         if state.round:
             log.info("Continuing after round %d.", state.round)
         if folder:
-            checkpoint.save_fixed(folder, self._problem.model)
+            checkpoint.save_fixed(folder, self.problem.model)
             self.save()
 
     def rounds(self) -> Iterator[Row]:
@@ -133,25 +133,25 @@ class Server:
                 "The run trained no round: its users' budget went on rounds that were lost when it "
                 "was killed. A new run in another folder would spend their ε again."
             )
-        if self._strategy.spent() and (self._config.budget is not None or not self.complete):
+        if self._strategy.spent() and (self.plan.config.budget is not None or not self.complete):
             log.info("No user has budget left for another report.")
 
     @property
     def complete(self) -> bool:
         """False if rounds that were lost in a crash left the run short of its plan."""
-        done, config = len(self.metrics.rows), self._config
+        done, config = len(self.metrics.rows), self.plan.config
         estimated = config.budget is not None and config.dropout > 0  # chance decides the length
         return done >= self._sum.rounds or (estimated and done == self.ledger.charges)
 
     def _round(self) -> Row:
-        strategy, grid, number = self._strategy, self._federation.grid, len(self.metrics.rows) + 1
+        strategy, grid, number = self._strategy, self.federation.grid, len(self.metrics.rows) + 1
         start, self._scores = time.perf_counter(), None
         total, states, clip = self._sum, self._user_states, self._sum.state().clip
-        messages = strategy.ask(number, self._federation.instructions, grid)
+        messages = strategy.ask(number, self.federation.instructions, grid)
         if states:
             for message in messages:
                 states.attach(message)
-        replies = grid.send_and_receive(messages, timeout=self._config.engine.timeout)
+        replies = grid.send_and_receive(messages, timeout=self.plan.config.engine.timeout)
         done = strategy.step(number, states.detach(replies, number) if states else replies)
         row: dict[str, Any] = {
             **{key: done.counts[key] for key in _COUNTS},
@@ -195,21 +195,21 @@ class Server:
     def scores(self) -> Row:
         """The task's metrics and loss on the server's own data."""
         if self._scores is None:
-            dataset = self._problem.dataset
-            found = self._problem.task.evaluate(self.model(), dataset.x_test, dataset.y_test)
+            dataset = self.problem.dataset
+            found = self.problem.task.evaluate(self.model(), dataset.x_test, dataset.y_test)
             self._scores = checked_metrics(found)
             if self._scores["loss"] is None:
                 raise DivergedError(len(self.metrics.rows) + 1)
         return self._scores
 
     def save(self) -> None:
-        if self._folder:
+        if self.folder:
             began = time.monotonic()
             self.metrics.sync()
             now = replace(self._start, state=self._strategy.state())
             if self._user_states:
                 self._user_states.save(now.state.round)
-            checkpoint.save(self._folder, now)
+            checkpoint.save(self.folder, now)
             self._sum.keep_secrets()
             self._save_after = began + _WORK_PER_SAVE * (time.monotonic() - began)
 

@@ -117,7 +117,7 @@ def test_it_runs_in_threads_and_in_the_callers_hydra_app(data, tmp_path):
         ({"epochs": 1.5}, "epochs"),
         ({"cohort": True}, "cohort"),
         ({"mechanism": "fastprojunt"}, "Did you mean fastprojunit"),
-        ({"mechanism": len}, "_target_"),
+        ({"mechanism": 3}, "_target_"),
         ({"experiment": "bset"}, "best"),
         ({"model": 3}, "torch.nn.Module"),
         ({"model": nn.Linear(4, 3)}, "fails on"),

@@ -19,9 +19,10 @@ from fedsim.clients.app import discreet, roster, serve
 from fedsim.data.source import CsvOptions
 from fedsim.errors import InputError
 from fedsim.experiments.building import resolve_target
-from fedsim.experiments.settings import PythonObjects
-from fedsim.experiments.training.problem import build_model, build_task, checked_device, targets_of
-from fedsim.files import parse_json
+from fedsim.experiments.launching.composing import instantiate
+from fedsim.experiments.training.given import Given
+from fedsim.experiments.training.objective import build_task, targets_of
+from fedsim.experiments.training.problem import build_model, checked_device
 from fedsim.models import catalogue, inputs
 from fedsim.models.checks import dimension
 from fedsim.privacy.node_ledger import NodeLedger
@@ -39,7 +40,7 @@ _KEYS = (
     *NodePolicy.config_keys(), *sorted(_DATA_KEYS), *_CSV_KEYS, "data", "kind", "task", "model",
     "update", "pretrained", "device", "partition-id", "num-partitions",
 )  # fmt: skip
-_NO_OBJECTS = PythonObjects()
+_GIVEN = Given(instantiate)
 
 
 def vocabulary(schema: data.Schema) -> dict[str, str]:
@@ -77,9 +78,7 @@ def _task(node: Node) -> dict[str, str]:
 
 def _read(node: Node, source: data.Source, for_encoder: bool) -> data.Dataset:
     """A server asks for users by their place, so no place may follow from a text or a label."""
-    dataset = data.read(
-        source, targets_of(_task(node), _NO_OBJECTS), node=True, for_encoder=for_encoder
-    )
+    dataset = data.read(source, targets_of(_task(node), _GIVEN), node=True, for_encoder=for_encoder)
     # Ledgers and checkpoints of format 1 count the rows of an npz file as they stand.
     if source.user or source.name == "npz":
         return dataset
@@ -110,7 +109,7 @@ def _report(message: Message, context: Context) -> Message:
     device = checked_device(str(node.get("device", "cpu")))
     with _the_servers_fault():
         told = protocol.record(message.content, protocol.CONFIG, ConfigRecord)
-        asked = parse_json(str(told["task"]))
+        asked = json.loads(str(told["task"]))
         if (hook := asked["local"].pop("update", None)) not in (None, node.get("update")):
             raise RefusedError(f"The server asks for {hook!r}. Name it as this node's update.")
         local, model_node = policy.local(asked["local"]), _allowed_model(node, asked)
@@ -119,7 +118,7 @@ def _report(message: Message, context: Context) -> Message:
             raise RefusedError(f"The server's task is {asked['task']!r}. Set this node's task.")
         if asked.get("standardize"):
             source = replace(source, standardize=True)
-        targets = targets_of(task_node, _NO_OBJECTS)
+        targets = targets_of(task_node, _GIVEN)
         preparation = inputs.plan(model_node, asked.get("encoder"), source, targets, device)
         if preparation.source.tokenizer != source.tokenizer:
             raise RefusedError(f"Set this node's tokenizer to {preparation.source.tokenizer!r}.")
@@ -132,8 +131,8 @@ def _report(message: Message, context: Context) -> Message:
         public = _public(preparation, dataset, context, str(told["task"]))
         if chosen := catalogue.server_may_choose(model_node):
             policy.allow_model(catalogue.parameters(model_node, public.schema), 0)
-        task = build_task(task_node, public.schema, _NO_OBJECTS)
-        model = build_model(model_node, public, task, _NO_OBJECTS, 0)
+        task = build_task(task_node, public.schema, _GIVEN)
+        model = build_model(model_node, public, task, _GIVEN, 0)
         if chosen:
             policy.allow_model(0, sum(not any(layer.children()) for layer in model.modules()))
         size = dimension(model)

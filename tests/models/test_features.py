@@ -7,7 +7,7 @@ import yaml
 from kymatio.scattering2d.frontend.numpy_frontend import ScatteringNumPy2D
 
 from fedsim.errors import InputError
-from fedsim.experiments.launching.composing import compose
+from fedsim.experiments.launching.composing import compose_settings
 from fedsim.models import features
 from fedsim.models.features import deskew, scattering_features
 
@@ -140,6 +140,6 @@ def test_refuses_what_does_not_fit_in_memory(tmp_path, monkeypatch, count, optio
 
 @pytest.mark.parametrize(("name", "epochs"), [("best", 10), ("one_report", 1)])
 def test_presets_keep_their_budget_and_name_valid_options(name, epochs):
-    preset = compose("train", [f"+experiment={name}"])
+    preset = compose_settings("train", [f"+experiment={name}"])
     assert (preset.epsilon, preset.epochs) == (10, epochs)
     assert features.Options(**preset.model.features).components

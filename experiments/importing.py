@@ -1,0 +1,1 @@
+"""Moved to runs/job.py."""

@@ -1,0 +1,1 @@
+"""Moved to training/run.py and estimation.py."""

@@ -43,4 +43,4 @@ class Loop(Path):
             loss = self._task.loss(self.model(x), y).sum() / each.sizes[0]
             gradients = torch.autograd.grad(loss, self._weights, materialize_grads=True)
             for total, gradient in zip(self._by_parameter(update), gradients, strict=True):
-                total += gradient.to_dense()
+                total += gradient.detach().to_dense()  # torch 2.6 gives zeros that require grad

@@ -187,6 +187,8 @@ def test_the_recipe_learns_classes_and_numbers():
 
 @pytest.mark.parametrize("encoder", [None, "scattering"])
 def test_no_bit_of_the_features_depends_on_how_many_examples_come_first(encoder):
+    if encoder and torch.__version__ < "2.7":
+        pytest.xfail("this torch's matrix products round by an image's place in its batch")
     dataset = clumps(260, 80, 64)
     shaped = {key: getattr(dataset, key).reshape(-1, 1, 8, 8) for key in ("x_train", "x_test")}
     dataset, preparation = replace(dataset, **shaped), planned(encoder, **FEATURES)

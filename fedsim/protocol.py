@@ -72,6 +72,12 @@ def npy_header(shape: tuple[int, ...], kind: str = "|u1") -> bytes:
     return header.getvalue()
 
 
+def written(values: ndarray) -> tuple[str, tuple[int, ...], str, bytes]:
+    """The arguments of an `Array` of `values`. Flower's own way to them is slow for a small one."""
+    data = b"".join([npy_header(values.shape, values.dtype.str), values.ravel().data])
+    return str(values.dtype), values.shape, "numpy.ndarray", data
+
+
 def filled(shape: tuple[int, int], fill: Callable[[ndarray], object]) -> bytes:
     """The data of an `Array` whose uint8 matrix `fill` writes in place, so that none is copied."""
     header = npy_header(shape)

@@ -13,6 +13,10 @@ from fedsim.privacy.sending import Sender
 from fedsim.strategies.roster import Roster, Share
 
 
+def _array(values: ndarray) -> Array:
+    return Array(*protocol.written(values))
+
+
 class Broadcast:
     """Valid while the model's fixed weights stay as they are."""
 
@@ -52,7 +56,9 @@ class Broadcast:
             "fixed": self.digest,
         }
         records = {
-            protocol.MODEL: ArrayRecord({n: Array(v.detach()) for n, v in values.items()}),
+            protocol.MODEL: ArrayRecord(
+                {n: _array(v.numpy(force=True)) for n, v in values.items()}
+            ),
             protocol.SHARED: ArrayRecord({name: Array(value) for name, value in shared.items()}),
             protocol.OPTIONS: ConfigRecord(told.options),
             protocol.CONFIG: config,
@@ -64,7 +70,7 @@ class Broadcast:
                 content[protocol.MODEL] = self.whole()
                 updated.add(node)
             own = {"part": part, "first-user": first, "name": name}
-            content[protocol.USERS] = ArrayRecord({protocol.USERS: Array(users)})
+            content[protocol.USERS] = ArrayRecord({protocol.USERS: _array(users)})
             content[protocol.REQUEST] = ConfigRecord(common | own)  # type: ignore[arg-type]
             messages.append(
                 Message(content, node, protocol.TRAIN, group_id=str(told.number), ttl=ttl)

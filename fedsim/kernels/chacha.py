@@ -15,6 +15,7 @@ from fedsim.kernels.simd import LANES, load, splat, store
 
 GROUP = 16 * LANES  # words made at a time
 SIGNS, COORDINATES, NORMALS, ENTRIES = 1, 2, 3, 4  # purposes
+_RUN = 32  # words that `sample` reads between two looks at its count
 
 
 @inline
@@ -76,36 +77,35 @@ def sample(seeds: ndarray, population: int, count: int) -> ndarray:
     while size < population:
         size *= 2
     mask, one = np.uint64(size - 1), np.uint64(1)
-    out, room = np.empty((len(seeds), count), np.uint32), groups_for(1)
-    chosen = np.empty(count + GROUP, np.uint32)
+    out, room = np.empty(len(seeds) * count + _RUN, np.uint32), groups_for(1)
     # A byte for each place is quickest while they fit the cache. Beyond, a bit must do.
     small = population == size <= 2**15
     taken = np.zeros(size if small else size // 8 + 1, np.uint8)
     for row in range(len(seeds)):
-        found, group = np.uint64(0), 0
+        chosen, found, read = out[row * count :], np.uint64(0), 0
         while found < count:
-            expand(seeds[row], COORDINATES, 0, group, room)
-            group += 1
+            if read % GROUP == 0:
+                expand(seeds[row], COORDINATES, 0, read // GROUP, room)
+            run = room[read % GROUP :]
+            read += _RUN
             # No branch depends on a word: a repeat is written too, and then overwritten.
             if small:
-                for i in range(GROUP):
-                    chosen[found] = value = room[i] & mask
+                for i in range(_RUN):
+                    chosen[found] = value = run[i] & mask
                     found += one - taken[value]
                     taken[value] = 1
                 continue
-            for i in range(GROUP):
-                chosen[found] = value = room[i] & mask
+            for i in range(_RUN):
+                chosen[found] = value = run[i] & mask
                 cell, bit = value >> np.uint64(3), value & np.uint64(7)
                 found += ~(taken[cell] >> bit) & np.uint64(value < population)
                 taken[cell] |= np.uint8(value < population) << bit
-        for j in range(count):
-            out[row, j] = chosen[j]
         if len(taken) < 64 * count:
             taken[:] = 0
         else:
             for j in range(found):
                 taken[chosen[j] if small else chosen[j] >> 3] = 0
-    return out
+    return out[: len(seeds) * count].reshape(len(seeds), count)
 
 
 @kernel

@@ -13,7 +13,17 @@ from numpy import ndarray
 
 from fedsim.kernels import chacha
 from fedsim.kernels.compiler import inline, kernel
-from fedsim.kernels.simd import LANES, flip, load, mix, reinterpret, splat, store, totals
+from fedsim.kernels.simd import (
+    LANES,
+    flip,
+    load,
+    mix,
+    mix_downwards,
+    reinterpret,
+    splat,
+    store,
+    totals,
+)
 
 _TILE = 1024  # floats whose stages run back to back in the first-level cache
 _BLOCK = 32768  # floats that fit the second-level cache with room to spare
@@ -160,6 +170,12 @@ def project(
                 if at < length:
                     butterflies(x, at, tile, np.int64(LANES))
             butterflies(x, np.int64(0), block, tile)
+            if len(line) <= block <= 8 * k:  # then the whole transform is less work
+                for i in range(0, block, LANES):
+                    store(x, i, mix_downwards(load(x, i)))
+                for j in range(k):
+                    result[j] += x[chosen[j]]
+                continue
             for j in range(0, k, LANES):
                 for lane in range(LANES):
                     place = np.int64(chosen[np.uint64(j + lane)])

@@ -20,7 +20,7 @@ def dots(left: ndarray, right: ndarray) -> ndarray:
     """The inner product of each pair of rows; `right` may be wider."""
     out = np.empty(len(left))
     for row in range(len(left)):
-        out[row] = dot(left[row], right[row])
+        out[row] = dot(np.ascontiguousarray(left[row]), np.ascontiguousarray(right[row]))
     return out
 
 

@@ -92,18 +92,23 @@ def flip(_: Any, vector: Any, bits: Any) -> Any:
     return FLOATS(FLOATS, types.uint16), lambda c, b, s, args: _flip(b, *args)
 
 
-@intrinsic
-def mix(_: Any, vector: Any) -> Any:
-    """The unnormalised Hadamard transform of the 16 lanes."""
+def _mixer(*distances: int) -> Any:
+    @intrinsic
+    def mix(_: Any, vector: Any) -> Any:
+        def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+            value = args[0]
+            for distance in distances:
+                upper = ir.IntType(16)(sum(1 << i for i in range(LANES) if i & distance))
+                value = builder.fadd(_swap(builder, value, distance), _flip(builder, value, upper))
+            return value
 
-    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        value = args[0]
-        for distance in (1, 2, 4, 8):
-            upper = ir.IntType(16)(sum(1 << i for i in range(LANES) if i & distance))
-            value = builder.fadd(_swap(builder, value, distance), _flip(builder, value, upper))
-        return value
+        return FLOATS(FLOATS), generate
 
-    return FLOATS(FLOATS), generate
+    return mix
+
+
+# The unnormalised Hadamard transform of the 16 lanes. The second rounds as `totals` does.
+mix, mix_downwards = _mixer(1, 2, 4, 8), _mixer(8, 4, 2, 1)
 
 
 def _tile(context: Any, builder: Any, kind: Any, array: Any) -> list[Any]:

@@ -18,8 +18,10 @@ def seeds_of(reports: ndarray) -> ndarray:
 
 
 def floats_of(reports: ndarray) -> ndarray:
-    """Reports that hold float32 alone, as those floats."""
-    return read_only(np.ascontiguousarray(reports).view(np.float32))
+    """Reports that hold float32 alone, as those floats. Their rows may lie apart."""
+    if reports.strides[1] != reports.itemsize or (reports.ctypes.data | reports.strides[0]) % 4:
+        reports = reports.copy()
+    return read_only(reports.view(np.float32))
 
 
 def within(reports: ndarray, limit: float) -> ndarray:

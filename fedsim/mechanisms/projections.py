@@ -16,7 +16,7 @@ from fedsim.randomness import shared_seeds
 
 @dataclass(frozen=True)
 class Projection(ABC):
-    """Seeds are (n, 4) uint32. All arrays of values are contiguous float32."""
+    """Seeds are (n, 4) uint32. Values are float32, and the rows to project are contiguous."""
 
     dim: int
     k: int

@@ -7,7 +7,7 @@ import numpy as np
 from numpy import ndarray
 
 from fedsim.mechanisms import encoding
-from fedsim.mechanisms.arguments import for_kernels
+from fedsim.mechanisms.arguments import read_only
 from fedsim.mechanisms.ball import Ball
 from fedsim.mechanisms.base import Mechanism, sum_batches
 from fedsim.mechanisms.normalisations import Normalise
@@ -82,7 +82,7 @@ class ProjUnit(Mechanism):
 
     def _unpack(self, reports: ndarray, round_seed: int) -> tuple[ndarray, ndarray]:
         values = self.inner.reconstruct(reports[:, SEED_BYTES:], round_seed)[:, : self.k]
-        return for_kernels(values), encoding.seeds_of(reports)
+        return read_only(values), encoding.seeds_of(reports)
 
     def reconstruct(self, reports: ndarray, round_seed: int) -> ndarray:
         return self.gain * self.projection.lift(*self._unpack(reports, round_seed), round_seed)

@@ -309,3 +309,14 @@ def test_the_pool_works_after_a_fork(monkeypatch):
     if (child := os.fork()) == 0:
         os._exit(starts() != [0, 2, 4])
     assert os.waitpid(child, 0)[1] == 0
+
+
+@pytest.mark.parametrize("dim", [5, 100, 2650])
+def test_both_ways_to_sample_a_transform_give_the_same_bits(dim):
+    size, x = hadamard.padded(dim), vectors(3, dim)
+    chosen, block = chacha.sample(SEEDS, size, size // 2), hadamard.block_size(size, 1)
+    many, few = (
+        hadamard.project(x, SEEDS, np.ascontiguousarray(chosen[:, :k]), block, 0, dim)
+        for k in (size // 2, max(1, size // 16))
+    )
+    assert (many[:, : few.shape[1]] == few).all()

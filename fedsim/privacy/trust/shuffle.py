@@ -8,6 +8,7 @@ is cut short shows a part of that shuffle, and costs no more.
 
 import math
 from collections.abc import Iterator
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -15,6 +16,7 @@ from numpy import ndarray
 
 from fedsim.errors import InputError
 from fedsim.limits import require_memory
+from fedsim.mechanisms.arguments import read_only
 from fedsim.mechanisms.base import MAX_EPSILON, MIN_EPSILON, Mechanism
 from fedsim.privacy import shuffler
 from fedsim.privacy.calibration import calibrate
@@ -132,14 +134,24 @@ class Shuffle(PrivateSum):
     def _delivered(
         self, batches: Iterator[ndarray], secret: PrivateRandomness
     ) -> Iterator[ndarray]:
-        size = 2 * self.terms.size * self.mechanism.report_bytes
-        require_memory(size, "Shuffling a round's reports", "Lower cohort.")
-        if held := list(batches):
-            pool = np.concatenate(held)
-            held.clear()
-            pool = pool[permutation(len(pool), secret, "reports")]
-            pool.flags.writeable = False
-            yield pool
+        arrived, mixed = self._pools
+        count = 0
+        for batch in batches:
+            if len(batch) == len(arrived):  # the whole round in one reply
+                arrived = batch
+            else:
+                arrived[count : count + len(batch)] = batch
+            count += len(batch)
+        if count:
+            order = permutation(count, secret, "reports")
+            yield read_only(arrived.take(order, axis=0, out=mixed[:count], mode="clip"))
+
+    @cached_property
+    def _pools(self) -> ndarray:
+        """Room for a round's reports, before and after. Fresh memory would cost as much again."""
+        shape = (2, self.terms.size, self.mechanism.report_bytes)
+        require_memory(math.prod(shape), "Shuffling a round's reports", "Lower cohort.")
+        return np.empty(shape, np.uint8)
 
     def setting(self) -> str:
         epsilon, users = self.mechanism.epsilon, _honest(self.terms)

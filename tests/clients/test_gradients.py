@@ -235,10 +235,12 @@ SEPARATE = {
 }
 
 
+if torch.__version__ < "2.7":  # whose attention reads a tensor's values, and takes a slower path
+    del SEPARATE["torch's encoder"], SEPARATE["torch's encoder with dropout"]
+
+
 @pytest.mark.parametrize("name", SEPARATE)
 def test_a_model_that_keeps_examples_apart_gets_the_fast_paths(name, caplog):
-    if name.startswith("torch's encoder") and torch.__version__ < "2.7":
-        pytest.xfail("this torch's attention reads a tensor's values, so it takes a slower path")
     with caplog.at_level(logging.DEBUG, "fedsim"):
         check(*SEPARATE[name], ["per_layer", "side_by_side"])
     assert "slower" not in caplog.text

@@ -78,7 +78,7 @@ def data(shape, count=6):
 def gradient(model, x, y):
     loss = F.cross_entropy(model(torch.tensor(x)), torch.tensor(y))
     parts = torch.autograd.grad(loss, list(trainable(model).values()), materialize_grads=True)
-    return torch.cat([part.flatten() for part in parts])
+    return torch.cat([part.detach().flatten() for part in parts])
 
 
 def updates(trainer, users=None, **options):

@@ -87,7 +87,7 @@ def trusted_total(result: dict[str, Any], trusted: str) -> dict[str, str]:
             f"that ε is for cohorts of noise_cohort={result['noise_cohort']:,}; the noise that "
             f"was added gives these users only ε = {rounded(real, ROUND_CEILING)}"
         )
-    if result["server_only"]:
+    if result["sampling"] == "poisson":
         lines["Keep secret"] = "the counts of reports and the times, here and in metrics.csv"
     return lines
 

@@ -35,7 +35,13 @@ def audit_sum(
     def scores(vectors: ndarray) -> ndarray:
         public, private = generator.integers(2**63, size=2).tolist()
         total.begin(Seeds(public, None if seed is None else private))
-        return directions @ total.mean(vectors)
+        means, rounds = np.zeros((2, total.rounds, terms.users))
+        for number in range(total.rounds):
+            told, cohort = total.open(number + 1)
+            replies = map(total.screen, total.replies(told, cohort, vectors))
+            means[number] = directions @ total.close(replies)
+            rounds[number, slice(None) if terms.sampling == "poisson" else cohort] = 1
+        return total.evidence(means, rounds)
 
     replaced = terms.adjacency == "replace"
     sides, found = (longest, -longest if replaced else 0 * longest), np.empty((2, samples))

@@ -171,6 +171,18 @@ class PrivateSum(ABC):
     def setting(self) -> str:
         """The noise, as the key that would set it."""
 
+    def most_reports(self, participations: int) -> int | None:
+        """Of any one user. None where that is a secret."""
+        return participations
+
+    def evidence(self, means: ndarray, rounds: ndarray) -> ndarray:
+        """(users,) an attacker's best score of each user's vector, for an audit.
+
+        `means` is (rounds, users): each round's mean along each user's direction. `rounds` is 1
+        where the attacker takes the user to be in that round, and otherwise 0.
+        """
+        return (means * rounds).sum(axis=0) / np.linalg.norm(rounds, axis=0).clip(1) ** 2
+
     def guarantee(self, participations: int) -> dict[str, Any]:
         """The fields of a result. Every trust model gives at least these."""
         terms, total = self.terms, self.spent(participations)
@@ -178,6 +190,7 @@ class PrivateSum(ABC):
             "trust": terms.trust,
             "adjacency": terms.adjacency,
             "sampling": terms.sampling,
+            "noise": terms.noise,
             "total_epsilon": terms.total_epsilon,
             "noise_multiplier": None,
             "noise_cohort": None,
@@ -186,8 +199,7 @@ class PrivateSum(ABC):
             "epsilon_total_at_delta": total,
             "epsilon_total_local": None,
             "epsilon_total_simulated": None,
-            "most_reports_per_user": participations,
-            "server_only": [],
+            "most_reports_per_user": self.most_reports(participations),
         }
 
     # Its rounds

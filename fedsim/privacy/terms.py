@@ -8,6 +8,7 @@ from numpy import ndarray
 from fedsim.checks import one_of, positive, probability, real, whole
 from fedsim.errors import InputError
 from fedsim.limits import MAX_COHORT, MAX_USERS
+from fedsim.privacy.blt import Steps
 from fedsim.privacy.composition import MAX_REPORTS
 
 Combine = Callable[[ndarray], ndarray]  # a round's single updates, (n, dim), to one, (dim,)
@@ -25,6 +26,8 @@ class Terms:
     noise_cohort: int | None = None
     adjacency: str = "replace"
     sampling: str = "epochs"
+    noise: str = "independent"
+    steps: Steps = Steps()  # noqa: RUF009 (it is frozen)
     budget: float | None = None
     dropout: float = 0.0
     hostile: float = 0.0

@@ -11,19 +11,22 @@ from fedsim.mechanisms.base import Mechanism
 from fedsim.privacy.sums import Guarantee, PrivateSum
 from fedsim.privacy.terms import Terms
 from fedsim.privacy.trust.central import Central
+from fedsim.privacy.trust.correlated import CorrelatedCentral
 from fedsim.privacy.trust.local import Local
 from fedsim.privacy.trust.shuffle import Shuffle
 
 TRUSTS: dict[str, type[PrivateSum]] = {"local": Local, "shuffle": Shuffle, "central": Central}
+NOISES: dict[str, type[PrivateSum] | None] = {"independent": None, "blt": CorrelatedCentral}
 
 
-def trust_model(name: object) -> type[PrivateSum]:
-    return TRUSTS[one_of("trust", name, TRUSTS)]
+def trust_model(name: object, noise: str = "independent") -> type[PrivateSum]:
+    kind = TRUSTS[one_of("trust", name, TRUSTS)]
+    return NOISES[one_of("noise", noise, NOISES)] or kind
 
 
 def make_sum(terms: Terms, dim: int, randomizer: Callable[[Guarantee], Mechanism]) -> PrivateSum:
     """The private sum of `terms`. If users add the noise, `randomizer` builds their mechanism."""
-    kind = trust_model(terms.trust)
+    kind = trust_model(terms.trust, terms.noise)
     kind.check(terms, None)
     if (needed := kind.report_guarantee(terms)) is None:
         return kind(terms, registry.mechanism("clip_only", dim=dim, epsilon=1.0))

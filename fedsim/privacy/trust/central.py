@@ -27,8 +27,6 @@ from fedsim.randomness import PrivateRandomness
 LONGEST = 1 + 1e-4
 
 _MULTIPLIERS = (1e-3, 1e9)
-_COUNTS = ["metrics.csv", "train.log", "tensorboard", "reports", "dropped", "bytes_up"]
-_COUNTS += ["bytes_down", "seconds_per_round"]
 
 
 class Poisson(Sampler):
@@ -53,17 +51,18 @@ class Central(PrivateSum):
 
     def __init__(self, terms: Terms, mechanism: Mechanism) -> None:
         super().__init__(terms, mechanism)
-        self._poisson, self._replace = terms.sampling == "poisson", terms.adjacency == "replace"
+        self._poisson, replace = terms.sampling == "poisson", terms.adjacency == "replace"
+        self._reach = 2 if replace else 1  # how far one user moves the sum, in clips
         self.unit = "round" if self._poisson else "epoch"
         # Its distribution is slow to make. With noise_cohort a run uses two multipliers.
         self._accountant = lru_cache(2)(
-            partial(SampledGaussian, rate=terms.size / terms.users, replace=self._replace)
+            partial(SampledGaussian, rate=terms.size / terms.users, replace=replace)
         )
-        given = terms.noise_multiplier
-        self.multiplier = self._calibrated() if given is None else given
         self._expected = terms.size * (1 - terms.dropout)
         self._scale = terms.size / terms.noise_cohort if terms.noise_cohort else 1.0
-        self._on_sum, self._on_count = self._deviations()
+        given = terms.noise_multiplier
+        self.multiplier = self._calibrated() if given is None else given
+        self._on_sum, self._on_count = (self._scale * d for d in self._split(self.multiplier))
 
     @classmethod
     def check(cls, terms: Terms, mechanism: Mechanism | None) -> None:
@@ -107,7 +106,7 @@ class Central(PrivateSum):
     def _epsilon(self, multiplier: float, participations: int) -> float:
         if self._poisson or not participations:
             return self._accountant(multiplier).epsilon(participations, self.terms.delta)
-        relative = multiplier / (2 if self._replace else 1) / math.sqrt(participations)
+        relative = multiplier / self._reach / math.sqrt(participations)
         found = gaussian_epsilon(relative, self.terms.delta)
         assert found is not None
         return found
@@ -128,14 +127,18 @@ class Central(PrivateSum):
             )
         return found
 
-    def _deviations(self) -> tuple[float, float]:
-        """Of the noise on the sum and on a count of ±½ votes. Together they cost `multiplier`."""
-        multiplier = self.multiplier
+    def _split(self, multiplier: float) -> tuple[float, float]:
+        """The noise on the sum, and on a count of ±½ votes. Together they cost `multiplier`."""
         if self.terms.clip_quantile is None or not multiplier:
-            return multiplier * self._scale, 0.0
-        on_count = max(self._expected / self._scale / 20, 1.5 * multiplier)
-        on_sum = (multiplier**-2 - (2 * on_count) ** -2) ** -0.5
-        return on_sum * self._scale, on_count * self._scale
+            return multiplier, 0.0
+        weight = self._votes_weight
+        on_count = max(self._expected / self._scale / 20, 1.5 * multiplier * weight)
+        return (multiplier**-2 - (2 * on_count / weight) ** -2) ** -0.5, on_count
+
+    @property
+    def _votes_weight(self) -> float:
+        """The run's sensitivity for independent noise, which votes get, over that of the sum."""
+        return 1.0
 
     @property
     def planned(self) -> int:
@@ -178,14 +181,21 @@ class Central(PrivateSum):
     def _release(self, tally: Tally, secret: PrivateRandomness) -> tuple[ndarray, Poll | None]:
         """Nothing here may depend on how many took part, not even on whether any did."""
         assert tally.total is not None
-        mean = _noised(tally.total, self._on_sum, secret, "sum") * (
-            self._round.clip / self._expected
-        )
+        total = _noised(tally.total, self._on_sum, self._noise(secret))
+        mean = total * (self._round.clip / self._expected)
         if self.terms.clip_quantile is None:
             return mean, None
-        (count,) = _noised(np.array([tally.lead / 2]), self._on_count, secret, "count")
+        noise = standard_noise(secret, "count", 1)
+        (count,) = _noised(np.array([tally.lead / 2]), self._on_count, noise)
+        return mean, self._poll(float(count))
+
+    def _noise(self, secret: PrivateRandomness) -> ndarray:
+        """(dim,) this round's, for a multiplier of 1."""
+        return standard_noise(secret, "sum", self.mechanism.dim)
+
+    def _poll(self, count: float) -> Poll:
         deviation = math.hypot(self._on_count, math.sqrt(self._expected) / 2) / self._expected
-        return mean, Poll(0.5 + float(count) / self._expected, deviation)
+        return Poll(0.5 + count / self._expected, deviation)
 
     def setting(self) -> str:
         terms = self.terms
@@ -196,21 +206,26 @@ class Central(PrivateSum):
             words += f", scaled down as if {terms.noise_cohort:,} users took part"
         return words
 
+    def most_reports(self, participations: int) -> int | None:
+        return None if self._poisson else participations
+
     def guarantee(self, participations: int) -> dict[str, Any]:
         found = super().guarantee(participations)
         found |= {"noise_multiplier": self.multiplier, "noise_cohort": self.terms.noise_cohort}
         if self.terms.noise_cohort and self.multiplier:
             real = self._epsilon(self.multiplier * self._scale, participations)
             found["epsilon_total_simulated"] = real
-        if self._poisson:
-            found |= {"most_reports_per_user": None, "server_only": list(_COUNTS)}
         return found
 
 
-def _noised(total: ndarray, multiplier: float, secret: PrivateRandomness, label: str) -> ndarray:
+def standard_noise(secret: PrivateRandomness, label: str, count: int) -> ndarray:
+    return secret.precise_normals(label, count)[0, :count]
+
+
+def _noised(total: ndarray, multiplier: float, noise: ndarray) -> ndarray:
     """In double precision, and on a grid: the last bits of a noisy value can show the true one."""
     if not multiplier:
         return total
     deviation = multiplier * LONGEST
-    step, noise = grid_step(deviation), secret.precise_normals(label, len(total))[0, : len(total)]
+    step = grid_step(deviation)
     return np.rint((total + deviation * noise) / step) * step + 0.0

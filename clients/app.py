@@ -2,7 +2,7 @@
 
 import logging
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 from flwr.app import Array, ArrayRecord, ConfigRecord, Context, Error, Message, RecordDict
@@ -18,9 +18,10 @@ from fedsim.clients.trainer import LocalTrainer
 from fedsim.clients.updates import OwnUpdates, Updates
 from fedsim.errors import FedsimError, InputError
 from fedsim.mechanisms.base import Mechanism
+from fedsim.models.weights import digest
+from fedsim.privacy.masks import NodeKey
 from fedsim.privacy.node_ledger import NodeLedger
 from fedsim.privacy.sending import Hostile, Reply, Vectors, user_streams
-from fedsim.privacy.trust import trust_model
 from fedsim.protocol import Refusal, RefusedError
 
 Handler = Callable[[Message, Context], Message]
@@ -72,9 +73,9 @@ class PrivateClient:
         self, message: Message, context: Context, request: TrainRequest, simulation: bool
     ) -> Message:
         """The reply to a request that is checked and paid for, from the trainer's weights."""
-        told, kept = request.round, []
-        sender = trust_model(told.trust).sender(
-            self.mechanism, told, self.seed, simulation, self.hostile
+        kept = []
+        sender = replace(
+            request.sender, seed=self.seed, simulation=simulation, hostile=self.hostile
         )
         # A simulation may keep its users' states itself, and then sends them along.
         carried = simulation and protocol.STATES in message.content
@@ -100,18 +101,18 @@ class PrivateClient:
         users, ids = self.users.start + request.places, request.first_user + request.places
         real = self.seed is None and not simulation
         trainer = self.trainer.one_by_one if real else self.trainer
-        streams = user_streams(ids, self.seed, request.round.seed)
+        streams = user_streams(ids, self.seed, request.sender.round.seed)
         plain = Updates(ids, trainer, users, streams, simulation)
         if not isinstance(self.update, OwnUpdate):
             return plain
         arrays = protocol.record(message.content, protocol.SHARED, ArrayRecord)
         shared = {name: array.numpy() for name, array in arrays.items()}
-        return OwnUpdates(ids, plain, self.update, request.round.number, shared, states)
+        return OwnUpdates(ids, plain, self.update, request.sender.round.number, shared, states)
 
 
 def _content(reply: Reply, whole: Array, request: TrainRequest) -> RecordDict:
     arrays = {protocol.REPORTS: whole if reply.rows is None else Array(reply.rows)}
-    if request.round.voting:
+    if request.sender.round.voting and not request.sender.every_node:
         arrays[protocol.VOTES] = Array(reply.votes)
     counts = {"users": reply.users} | ({"blank": reply.blank} if reply.blank else {})
     receipt = ConfigRecord(request.receipt | counts)
@@ -135,11 +136,15 @@ def serve(
     """
     request = read_request(message, mechanism, users)
     weights = read_weights(model, message, context)
+    if request.sender.every_node:
+        agreed = request.sender.agreed + fixed_digest(model) + digest(weights)
+        key = node_key(context, guard[0] if guard else None)
+        request = replace(request, sender=replace(request.sender, key=key, agreed=agreed))
     if guard:
-        guard[0].check(guard[1], message, request, mechanism)
+        guard[0].check(guard[1], message, request)
     client = make_client()
     client.trainer.load(weights)
-    if getattr(client.update, "keeps_state", False) and not request.round.user_state:
+    if getattr(client.update, "keeps_state", False) and not request.sender.round.user_state:
         raise RefusedError(
             "This update keeps state, and the server's bound rests on a secret choice of users, "
             "which state would give away. Use an update without state, or another trust."
@@ -147,16 +152,30 @@ def serve(
     if guard:
         if client.seed is not None:
             raise RefusedError("Seeded noise protects nobody. Leave out seed, or the policy.")
-        request = guard[0].charge(guard[1], message, request, mechanism)
+        request = guard[0].charge(guard[1], message, request)
     return client.answer(message, context, request, simulation)
 
 
+def node_key(context: Context, policy: NodePolicy | None) -> NodeKey | None:
+    """The one that the node's policy names. A node without a policy makes one for the run."""
+    if policy is not None:
+        return policy.key and NodeKey.read(policy.key)
+    kept: Any = context.state.setdefault("fedsim.key", ConfigRecord({"secret": NodeKey().secret}))
+    return NodeKey(kept["secret"])
+
+
 def roster(
-    message: Message, context: Context, users: int, name: str = "", fixed: str = ""
+    message: Message,
+    context: Context,
+    users: int,
+    name: str = "",
+    fixed: str = "",
+    policy: NodePolicy | None = None,
 ) -> Message:
     """The reply that tells the server how many users live here, and which node this is."""
-    rank = int(context.node_config.get("partition-id", 0))
+    rank, key = int(context.node_config.get("partition-id", 0)), node_key(context, policy)
     record = ConfigRecord({"users": users, "rank": rank, "name": name, "fixed": fixed})
+    record["key"] = key.public if key else ""
     return Message(RecordDict({protocol.ROSTER: record}), reply_to=message)
 
 
@@ -194,7 +213,8 @@ def client_app(
     def query(message: Message, context: Context) -> Message:
         client, own = make_client(context), policy_of(context)
         name = client.ledger(own).name if own else ""
-        return roster(message, context, len(client.users), name, fixed_digest(client.trainer.model))
+        fixed = fixed_digest(client.trainer.model)
+        return roster(message, context, len(client.users), name, fixed, own)
 
     def train(message: Message, context: Context) -> Message:
         client, own = make_client(context), policy_of(context)

@@ -3,8 +3,9 @@
 Nothing here looks at users' data, and all of it comes before any charge.
 """
 
+import hashlib
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 from weakref import WeakKeyDictionary
 
@@ -22,7 +23,7 @@ from fedsim.limits import require_memory
 from fedsim.mechanisms.base import Mechanism
 from fedsim.models import weights
 from fedsim.models.checks import trainable
-from fedsim.privacy.sending import Round
+from fedsim.privacy.sending import Round, Sender
 from fedsim.privacy.trust import trust_model
 from fedsim.protocol import Refusal, RefusedError
 
@@ -37,7 +38,7 @@ class TrainRequest:
 
     places: ndarray
     first_user: int
-    round: Round
+    sender: Sender
     name: str
     receipt: dict[str, Any]
 
@@ -63,23 +64,39 @@ def read_request(message: Message, mechanism: Mechanism, hosted: int) -> TrainRe
             bool(asked.get("user-state", True)),
             dict(protocol.record(message.content, protocol.OPTIONS, ConfigRecord)),
         )
+        sender = trust_model(told.trust).sender(mechanism, told)
+        if mechanism.private and type(sender) is not Sender:
+            raise InputError(f"trust={told.trust} would pass over this node's {mechanism.name}.")
+        if sender.every_node:
+            sender = replace(sender, agreed=_digest(message))
         request = TrainRequest(
-            _places(places.numpy(), hosted),
+            _places(places.numpy(), hosted, least=int(not sender.every_node)),
             whole("first-user", asked.get("first-user"), 0, 2**62),
-            told,
+            sender,
             str(asked.get("name", "")),
             {**counts, "format": mechanism.format, "fingerprint": mechanism.fingerprint},
         )
-        shape = trust_model(told.trust).sender(mechanism, told).shape(len(request.places))
+        shape = sender.shape(len(request.places))
         require_memory(2 * math.prod(shape), "The reply", "Lower the cohort or message_bytes.")
     except (KeyError, TypeError, ValueError) as error:
         raise RefusedError(f"The request cannot be served: {error}") from error
     return request
 
 
-def _places(places: ndarray, hosted: int) -> ndarray:
-    fits = places.ndim == 1 and places.dtype.kind in "iu" and len(places) > 0
-    if not fits or places.min() < 0 or places.max() >= hosted:
+def _digest(message: Message) -> str:
+    """Of what a request says about training, beside the weights that train."""
+    content, total = message.content, hashlib.sha256()
+    told: Any = protocol.record(content, protocol.REQUEST, ConfigRecord)
+    config = protocol.record(content, protocol.CONFIG, ConfigRecord)
+    total.update(repr([told.get("fixed"), sorted(config.items())]).encode())
+    for name, array in sorted(protocol.record(content, protocol.SHARED, ArrayRecord).items()):
+        total.update(repr([name, len(array.data)]).encode() + array.data)
+    return total.hexdigest()
+
+
+def _places(places: ndarray, hosted: int, least: int) -> ndarray:
+    fits = places.ndim == 1 and places.dtype.kind in "iu" and len(places) >= least
+    if not fits or ((places < 0) | (places >= hosted)).any():
         raise InputError("it names users that are not here.")
     if len(np.unique(places)) != len(places):
         raise InputError("it names a user twice.")

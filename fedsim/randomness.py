@@ -6,6 +6,7 @@ randomness is AES-256 in counter mode under a key that stays with the user.
 
 import hashlib
 import hmac
+import math
 import os
 from dataclasses import dataclass, field
 
@@ -16,6 +17,7 @@ from numpy import ndarray
 from fedsim.kernels import normal, precise
 
 SEED_BYTES = 16
+_TRIES = 2**15  # of a rejection sampler at a time, so that they stay in the cache
 
 
 def derive(label: str, *parts: int | str) -> bytes:
@@ -101,3 +103,17 @@ class PrivateRandomness:
         words = self._words(f"precise normals {label}", 2 * count).view(np.uint64)
         precise.normals(words, self._words(f"precise tails {label}", 4))
         return words.view(np.float64)
+
+    def discrete_normals(self, label: str, count: int, sigma: float) -> ndarray:
+        """(count,) int64 from the first stream: x has a chance in proportion to exp(-x² / 2σ²).
+
+        σ is from 1 to 2³². Each chance is exact to about 2⁻⁴⁸, and the tails end beyond 9σ.
+        """
+        found, filled, batch = np.empty(count, np.int64), 0, 0
+        scale = 2 ** round(math.log2(sigma))
+        while filled < count:
+            tries, batch = min(_TRIES, 2 * (count - filled) + 64), batch + 1
+            words = self._words(f"discrete normals {label} {batch}", 5 * tries)[0]
+            wide, narrow = words[: 4 * tries].view(np.uint64), words[4 * tries : 5 * tries]
+            filled += precise.discrete_normals(wide, narrow, float(sigma), scale, found[filled:])
+        return found

@@ -35,19 +35,21 @@ class Inbox:
         self,
         sender: Sender,
         screen: Callable[[Reply], Reply],
+        cohort: int,
         shares: list[Share],
         sent: list[Message],
     ) -> None:
         self._expected, self._screen, self._round = sender, screen, sender.round.number
         self._asked = {(share.node, part): len(share.users) for part, share in enumerate(shares)}
         self._open, self._sent = set(self._asked), [message.metadata for message in sent]
+        self._cohort = cohort
         self._heard = self._bytes = self.blank = 0
         self.served: set[int] = set()  # nodes that sent reports
         self.lacking: set[int] = set()  # nodes that lack the fixed weights
         self.rejected: Counter[str] = Counter()  # by cause: whole replies, or invalid reports
 
     def counts(self) -> dict[str, int]:
-        asked = sum(self._asked.values())
+        asked = self._cohort
         values = (asked, self._heard, asked - self._heard, self.rejected.total(), self._bytes)
         return dict(zip(self.COUNTS, values, strict=True))
 
@@ -61,7 +63,7 @@ class Inbox:
             if isinstance(reply := self._unpack(message), str):
                 self._drop(node, reply, 1, "reply")
                 continue
-            self.served.add(node)
+            self.served.update([node] if len(reply.rows) or len(reply.votes) else [])
             valid = self._screen(reply)
             if invalid := len(reply.rows) - len(valid.rows):
                 self._drop(node, "invalid report", invalid, "of the reports")
@@ -108,7 +110,7 @@ class Inbox:
         rows, votes = _matrix(array, *self._expected.shape(asked)), NO_VOTES
         if isinstance(rows, str):
             return rows
-        if self._expected.round.voting:
+        if self._expected.round.voting and not self._expected.every_node:
             most = asked - len(rows) * mechanism.private
             if isinstance(found := _matrix(arrays.get(protocol.VOTES), most, 1), str):
                 return found

@@ -14,6 +14,7 @@ from numpy import ndarray
 from fedsim import protocol
 from fedsim.errors import FedsimError, InputError
 from fedsim.limits import MAX_USERS, available_memory, require_memory
+from fedsim.privacy.masks import is_public_key
 
 _BYTES_PER_USER = 64  # the ledger, and an epoch's order
 _POLL_SECONDS = 0.5
@@ -44,10 +45,16 @@ class Share(NamedTuple):
 class Roster:
     """`members[i]` has the id `nodes[i]` now, and hosts the users from `bounds[i]` up to the next.
 
-    `fixed` has the digest of the fixed weights that each node is known to hold.
+    `fixed` has the digest of the fixed weights that each node is known to hold, and `keys` its
+    public key for secure aggregation.
     """
 
-    def __init__(self, members: dict[int, Member], fixed: dict[int, str]) -> None:
+    def __init__(
+        self, members: dict[int, Member], fixed: dict[int, str], keys: dict[int, str] | None = None
+    ) -> None:
+        self.keys = {} if keys is None else keys
+        self._failures: Counter[int] = Counter()
+        self._away: dict[int, int] = {}  # nodes that failed, and the round in which to ask again
         self.nodes, self.members, self.fixed = list(members), list(members.values()), fixed
         self.bounds = np.cumsum([0, *(member.users for member in self.members)])
         self._waiting: dict[int, Member | None] = {}  # nodes that came later, and replace no member
@@ -58,11 +65,52 @@ class Roster:
 
     def shares(self, cohort: ndarray, most: int) -> Iterator[Share]:
         """Split a sorted cohort by node, and into parts of at most `most` users."""
+        for share in self.whole_shares(cohort):
+            for start in range(0, len(share.users), most):
+                yield share._replace(users=share.users[start : start + most])
+
+    def whole_shares(self, cohort: ndarray) -> Iterator[Share]:
+        """One for each member, with or without users."""
         cuts = np.searchsorted(cohort, self.bounds)
         for i, first in enumerate(self.bounds[:-1].tolist()):
-            for start in range(cuts[i], cuts[i + 1], most):
-                users = cohort[start : min(start + most, cuts[i + 1])] - first
-                yield Share(self.nodes[i], self.members[i].name, first, users)
+            users = cohort[cuts[i] : cuts[i + 1]] - first
+            yield Share(self.nodes[i], self.members[i].name, first, users)
+
+    def failed(self, nodes: Iterable[int], number: int) -> None:
+        """Leave out nodes that spoilt round `number`: for twice as long each time that they do."""
+        for node in nodes:
+            self._failures[node] += 1
+            self._away[node] = number + 2 ** self._failures[node]
+            log.warning("Node %d is left out of the roster, until it answers again.", node)
+
+    def ready(self, grid: Grid, number: int, least: int, timeout: float) -> dict[int, str]:
+        """The keys of the members that round `number` can rely on, once there are `least`."""
+        deadline, short = time.monotonic() + timeout, False
+        while True:
+            present = set(grid.get_node_ids()) & set(self.nodes)
+            due = [n for n in present & self._away.keys() if short or self._away[n] <= number]
+            back = _ask(grid, due, timeout, self.fixed, self.keys) if due else {}
+            for node in due:
+                del self._away[node]
+                self.failed([] if node in back else [node], number)
+            keys = {node: self.keys.get(node, "") for node in self.nodes}
+            sound = {key for key, count in Counter(keys.values()).items() if count == 1}
+            found = {
+                node: key
+                for node, key in keys.items()
+                if node in present and node not in self._away and key in sound and key
+            }
+            if len(found) >= least:
+                return found
+            if short and time.monotonic() > deadline:
+                raise FedsimError(
+                    f"Secure aggregation needs {least} nodes, each with a key of its own, and only "
+                    f"{len(found)} answered within {timeout:g} s. Start the others, and check key "
+                    "and peers in their node config. The run can then continue."
+                )
+            time.sleep(_POLL_SECONDS * short)
+            self.refresh(grid, timeout)
+            short = True
 
     def as_before(self, stored: Sequence[Member] | None) -> "Roster":
         """These nodes as the members of an earlier run. None stands for a run that kept none."""
@@ -87,7 +135,7 @@ class Roster:
             members[matches[0]] = member
         for node in set(self.nodes) - set(members):
             log.warning("Node %d was no part of this run, and is left out.", node)
-        return Roster(members, self.fixed)
+        return Roster(members, self.fixed, self.keys)
 
     def refresh(self, grid: Grid, timeout: float) -> None:
         """Give a node that has restarted its place back. If all are away, wait for one."""
@@ -95,7 +143,9 @@ class Roster:
         while True:
             present = set(grid.get_node_ids())
             if new := present - {*self.nodes, *self._waiting}:
-                self._waiting |= dict.fromkeys(new) | _ask(grid, new, timeout, self.fixed)
+                self._waiting |= dict.fromkeys(new) | _ask(
+                    grid, new, timeout, self.fixed, self.keys
+                )
             for node, member in list(self._waiting.items()):
                 if (
                     node in present
@@ -121,9 +171,9 @@ class Roster:
 
 
 def _ask(
-    grid: Grid, nodes: Iterable[int], timeout: float, fixed: dict[int, str]
+    grid: Grid, nodes: Iterable[int], timeout: float, fixed: dict[int, str], keys: dict[int, str]
 ) -> dict[int, Member]:
-    """The members among `nodes`, if they answer. Their digests go into `fixed`."""
+    """The members among `nodes`, if they answer. They fill `fixed` and `keys`."""
     queries = {node: Message(RecordDict(), node, protocol.QUERY, ttl=timeout) for node in nodes}
     found: dict[int, Member] = {}
     for reply in grid.send_and_receive(list(queries.values()), timeout=timeout):
@@ -135,6 +185,7 @@ def _ask(
         if type(users) is int and type(rank) is int and users >= 0:
             found[node] = Member(rank, users, str(record.get("name", ""))[:64])
             fixed[node] = str(record.get("fixed", ""))
+            keys[node] = str(key) if is_public_key(key := record.get("key")) else ""
     return found
 
 
@@ -149,7 +200,8 @@ def take_roster(grid: Grid, nodes: int, timeout: float) -> Roster:
             )
         time.sleep(_POLL_SECONDS)
     fixed: dict[int, str] = {}
-    found = _ask(grid, present, timeout, fixed)
+    keys: dict[int, str] = {}
+    found = _ask(grid, present, timeout, fixed, keys)
     room = min(MAX_USERS, available_memory() // _BYTES_PER_USER)
     while len(found) > 1 and sum(member.users for member in found.values()) > room:
         del found[max(found, key=lambda node: found[node].users)]
@@ -168,4 +220,4 @@ def take_roster(grid: Grid, nodes: int, timeout: float) -> Roster:
         log.warning("Two nodes have the same users and ledger. Their users count twice here.")
     # Node ids change when nodes restart, so they break only the last ties.
     order = sorted(found, key=lambda node: (found[node], node))
-    return Roster({node: found[node] for node in order}, fixed)
+    return Roster({node: found[node] for node in order}, fixed, keys)

@@ -144,13 +144,19 @@ class PrivateStrategy(Strategy):
         if self.spent():
             return []
         roster.refresh(grid, self._timeout)
-        told, cohort = self.sum.open(number)
+        least = self.sum.least_nodes
+        keys = roster.ready(grid, number, least, self._timeout) if least else {}
+        told, cohort = self.sum.open(number, list(keys.values()))
         sender, shared = self.sum.sender(self.mechanism, told), self.optimizer.shared()
-        shares = list(roster.shares(cohort, sender.most_users(self._message_bytes)))
+        if sender.every_node:
+            shares = [share for share in roster.whole_shares(cohort) if share.node in keys]
+        else:
+            shares = list(roster.shares(cohort, sender.most_users(self._message_bytes)))
+        self._needed = set(keys)
         messages, self._sent_bytes = self._broadcast.requests(
             sender, shares, roster, shared, config, self._patience
         )
-        self._inbox = Inbox(sender, self.sum.screen, shares, messages)
+        self._inbox = Inbox(sender, self.sum.screen, len(cohort), shares, messages)
         return messages
 
     def step(self, number: int, replies: Iterable[Message]) -> Outcome:
@@ -162,8 +168,12 @@ class PrivateStrategy(Strategy):
             self.optimizer.step(torch.from_numpy(mean).float(), number, self.sum.terms)
         self._roster.fixed |= dict.fromkeys(inbox.served, self._broadcast.digest)
         self._roster.fixed |= dict.fromkeys(inbox.lacking, "")
-        counts = {**inbox.counts(), "bytes_down": self._sent_bytes}
-        return Outcome(counts, list(inbox.rejected), inbox.blank)
+        self._roster.failed(self._needed - inbox.served - inbox.lacking, number)
+        counts, causes = {**inbox.counts(), "bytes_down": self._sent_bytes}, list(inbox.rejected)
+        if self.sum.lost:
+            counts |= {"reports": 0, "dropped": counts["asked"]}
+            return Outcome(counts, causes or [self.sum.lost], 0)
+        return Outcome(counts, causes, inbox.blank)
 
     def start(
         self,

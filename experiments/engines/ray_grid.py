@@ -10,9 +10,10 @@ from collections import deque
 from collections.abc import Callable, Iterator
 from typing import Any
 
-from flwr.app import Message
+from flwr.app import Context, Message
 from flwr.clientapp import ClientApp
 
+from fedsim import protocol
 from fedsim.errors import FedsimError, InputError
 from fedsim.experiments.engines.local import LocalGrid, adopt_identity
 
@@ -77,16 +78,19 @@ class RayGrid(LocalGrid):
             context = self._contexts[message.metadata.dst_node_id]
             actor = self._actors[position % len(self._actors)]
             under_way.append(actor.run.remote(self._make_app, message, str(position), context))
-            if len(under_way) >= 2 * len(self._actors):
-                yield self._wait(under_way.popleft())
+            if message.metadata.message_type == protocol.QUERY:  # the node has made its key
+                reply, self._contexts[message.metadata.dst_node_id] = self._wait(under_way.pop())
+                yield reply
+            elif len(under_way) >= 2 * len(self._actors):
+                yield self._wait(under_way.popleft())[0]
         while under_way:
-            yield self._wait(under_way.popleft())
+            yield self._wait(under_way.popleft())[0]
 
-    def _wait(self, future: Any) -> Message:
+    def _wait(self, future: Any) -> tuple[Message, Context]:
         import ray
 
         try:
-            return ray.get(future, timeout=self._timeout)[1]
+            return ray.get(future, timeout=self._timeout)[1:]
         except ray.exceptions.GetTimeoutError:
             raise FedsimError(
                 f"A Ray node gave no reply within {self._timeout:g} s. The cluster may be full: "

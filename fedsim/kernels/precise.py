@@ -1,4 +1,5 @@
-"""Private standard normals in double precision, by the Box-Muller transform.
+"""Private standard normals in double precision, by the Box-Muller transform, and
+discrete ones.
 
 The series are spelt out because calls of the maths library would not vectorise.
 """
@@ -82,3 +83,28 @@ def normals(words: ndarray, spares: ndarray) -> None:
                 x, y = (y, x) if word & np.uint64(4) else (x, y)
                 radii[i] = np.float64(x).view(np.uint64) | (word << np.uint64(63))
                 angles[i] = np.float64(y).view(np.uint64) | (word >> np.uint64(1) << np.uint64(63))
+
+
+@kernel
+def discrete_normals(wide: ndarray, narrow: ndarray, sigma: float, scale: int, out: ndarray) -> int:
+    """Fill `out` from n tries of (2n,) uint64 and (n,) uint32, as far as they go. Returns how far.
+
+    This is the rejection sampler of Canonne, Kamath and Steinke (2020). A try is a discrete Laplace
+    draw: a uniform remainder below `scale`, a power of two, plus `scale` times a geometric count.
+    The Laplace's own rejection step and the Gaussian's share one coin.
+    """
+    count, filled, values = len(narrow), 0, np.empty(len(narrow))
+    centre, curvature, mask = sigma * sigma / scale, 0.5 / (sigma * sigma), np.uint32(scale - 1)
+    for i in range(count):
+        coin, remainder = wide[count + i], np.float64(narrow[i] & mask)
+        size = remainder + scale * np.floor(_exponential(wide[i]))
+        loss = remainder * (1 / scale) + (size - centre) ** 2 * curvature
+        negative = (coin & np.uint64(1)) != 0
+        kept = (_exponential(coin | np.uint64(1)) > loss) & ((size > 0) | (not negative))
+        values[i] = (-size if negative else size) if kept else 0.5
+    for value in values:
+        if filled == len(out):
+            break
+        out[filled] = value
+        filled += value != 0.5
+    return filled

@@ -26,3 +26,10 @@ def epsilon_for(rho: float, delta: float) -> float:
 def rho_for(epsilon: float, delta: float) -> float:
     """A ρ that meets (ε, δ), for a δ above 0. Rounds down, so `epsilon_for` gives at most ε."""
     return float(np.max((epsilon - _overheads(delta)) / (1 + _EXCESS))) * (1 - 2 * _SLACK)
+
+
+def best_order(epsilon: float, delta: float) -> tuple[float, float]:
+    """The α at which (ε, δ) allows the most ρ, and ε - αρ there."""
+    overheads = _overheads(delta)
+    best = np.argmax((epsilon - overheads) / (1 + _EXCESS))
+    return 1 + float(_EXCESS[best]), float(overheads[best])

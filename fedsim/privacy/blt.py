@@ -1,8 +1,8 @@
 """Noise that later rounds take back: buffered linear Toeplitz (BLT) matrices.
 
 Round t gets row t of C⁻¹Z, where Z is independent noise and C is lower triangular and Toeplitz,
-with the first column c₀ = 1, cⱼ = Σᵢ ωᵢ θᵢ^(j-1) (Dvijotham, McMahan, Pillutla, Steinke and Thakurta
-2024). A run's noisy sums are then a function of CX + Z, which is one Gaussian mechanism.
+with the first column c₀ = 1, cⱼ = Σᵢ ωᵢ θᵢ^(j-1) (Dvijotham, McMahan, Pillutla, Steinke and
+Thakurta 2024). A run's noisy sums are then a function of CX + Z, and so one Gaussian mechanism.
 """
 
 import math

@@ -26,6 +26,7 @@ def audit_sum(
     progress: Callable[[int], object],
 ) -> Audit:
     """Try to refute the sum's ε with the two inputs that its adjacency must hide."""
+    total = total.for_audit()
     terms, dim, generator = total.terms, total.mechanism.dim, np.random.default_rng(seed)
     check_request(samples, confidence, seed)
     require_memory(250 * samples + 32 * terms.users * dim, "This audit", "Lower samples or dim.")

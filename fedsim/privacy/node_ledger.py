@@ -10,17 +10,19 @@ import secrets
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 from filelock import FileLock
 from numpy import ndarray
 
 from fedsim.errors import InputError
-from fedsim.files import writing
+from fedsim.files import write_text, writing
+from fedsim.mechanisms import concentrated
 from fedsim.privacy import database
 from fedsim.privacy.ledger import SLACK, Ledger
 
-FORMAT = 2
+FORMAT = 3
 
 Cost = tuple[float, float]  # ε and δ
 
@@ -29,8 +31,15 @@ _TABLES = (
     "CREATE TABLE spent (user TEXT PRIMARY KEY, epsilon REAL NOT NULL, delta REAL NOT NULL)",
     "CREATE TABLE rosters (digest TEXT PRIMARY KEY, name TEXT NOT NULL)",
 )
+_MASKED_TABLES = (  # format 3 added these
+    "CREATE TABLE masked (user TEXT PRIMARY KEY, rho REAL NOT NULL)",
+    "CREATE TABLE masks (digest BLOB PRIMARY KEY)",
+    "CREATE TABLE conversion (alpha REAL NOT NULL, epsilon REAL NOT NULL, delta REAL NOT NULL)",
+)
+_SPENT = "SELECT epsilon, delta FROM spent WHERE user = ?"
 _ABOUT = ("CREATE TABLE about (format INTEGER)", f"INSERT INTO about VALUES ({FORMAT})")
 _CHARGED_DATA = "the data at the last charge"  # a key of `rosters`
+_SELF = "this ledger"  # and another
 _COUNTED = re.compile(r"([0-9a-f]{32})-\d+")  # a digest of a row, and which of its copies this is
 
 log = logging.getLogger(__name__)
@@ -53,8 +62,13 @@ class NodeLedger:
         self._path, self._ids, self._edition, self._shifting = path, ids, edition, shifting
         roster = hashlib.sha256(json.dumps(list(ids)).encode()).hexdigest()
         with self._locked():
-            if database.opened(path, (*_ABOUT, *_TABLES), FORMAT) == 1:
+            version = database.opened(path, (*_ABOUT, *_TABLES, *_MASKED_TABLES), FORMAT)
+            if version == 1:
                 self._migrate()
+            if version < FORMAT:
+                with database.transaction(path) as file:
+                    for statement in (*_MASKED_TABLES, f"UPDATE about SET format = {FORMAT}"):
+                        file.execute(statement)
             self.name = self._kept(roster)
 
     def _kept(self, key: str) -> str:
@@ -91,7 +105,7 @@ class NodeLedger:
         old = Ledger(counted, self._path)
         rows = zip(self._ids, old.epsilon.tolist(), old.delta.tolist(), strict=True)
         with database.transaction(self._path) as file:
-            for statement in (*_TABLES, f"UPDATE about SET format = {FORMAT}"):
+            for statement in (*_TABLES, "UPDATE about SET format = 2"):
                 file.execute(statement)
             file.executemany("INSERT INTO spent VALUES (?, ?, ?)", rows)
         log.warning("The ledger %s now knows users by id, as today's data has them.", self._path)
@@ -106,6 +120,11 @@ class NodeLedger:
             most: dict[str, Cost] = {}
             for user, cost in spent.items():
                 most[_content(user)] = _larger(cost, most.get(_content(user), _NOTHING))
+            # Rows that differed may have traded places, so each pays for the conversion anew.
+            unequal = {_content(user) for user in spent if spent[user] != most[_content(user)]}
+            file.executemany(
+                "DELETE FROM masked WHERE user = ?", [(u,) for u in spent if _content(u) in unequal]
+            )
             left = spent.keys() - self._ids if self._shifting else ()
             unknown = functools.reduce(_larger, (spent[user] for user in left), _NOTHING)
             for user in self._ids:
@@ -117,9 +136,8 @@ class NodeLedger:
 
     def spent(self, users: ndarray) -> ndarray:
         """(n, 2): the ε and δ of these users."""
-        query = "SELECT epsilon, delta FROM spent WHERE user = ?"
         with database.transaction(self._path) as file:
-            rows = [file.execute(query, (self._ids[u],)).fetchone() or (0, 0) for u in users]
+            rows = [file.execute(_SPENT, (self._ids[u],)).fetchone() or (0, 0) for u in users]
         return np.array(rows, float).reshape(-1, 2)
 
     def quote(self, users: ndarray, cost: Cost, budget: Cost) -> tuple[ndarray, ndarray]:
@@ -140,6 +158,67 @@ class NodeLedger:
                     ((self._ids[user], *total) for user, total in rows),
                 )
         return able
+
+    def spend_masked(
+        self, users: ndarray, rho: float, budget: Cost, delta: float, mask: bytes, key: Path
+    ) -> ndarray:
+        """`spend` for a masked sum that costs `rho`, and record that its `mask` is used.
+
+        The ledger fixes one Rényi order α and `delta` for good, so a server gains nothing by
+        adapting its requests. A user's ε grows by αρ, and once by the conversion to (ε, δ).
+        """
+        with self._locked():
+            self._follow_change()
+            with database.transaction(self._path) as file:
+                if file.execute("SELECT 1 FROM masks WHERE digest = ?", (mask,)).fetchone():
+                    raise InputError("This round's masks are used, and a second use would leak.")
+                (used,) = file.execute("SELECT COUNT(*) FROM masks").fetchone()
+                _require_memory_of(key, self._identity(file), used)
+                if not (terms := file.execute("SELECT * FROM conversion").fetchone()):
+                    terms = (*concentrated.best_order(budget[0], delta), delta)
+                    file.execute("INSERT INTO conversion VALUES (?, ?, ?)", terms)
+                alpha, *once = terms
+                able = [u for u in users.tolist() if self._pay(file, u, rho, alpha, once, budget)]
+                file.execute("INSERT INTO masks VALUES (?)", (mask,))
+                identity = self._identity(file)
+            write_text(_count_beside(key), f"{identity} {used + 1}\n")
+        return np.array(able, np.int64)
+
+    def _pay(
+        self, file: Any, place: int, rho: float, alpha: float, once: list[float], budget: Cost
+    ) -> bool:
+        user = self._ids[place]
+        spent = file.execute(_SPENT, (user,)).fetchone() or _NOTHING
+        before = file.execute("SELECT rho FROM masked WHERE user = ?", (user,)).fetchone()
+        epsilon = spent[0] + alpha * rho + (0 if before else max(0, once[0]))
+        delta = spent[1] + (0 if before else once[1])
+        if able := epsilon <= budget[0] * SLACK and delta <= budget[1] * SLACK:
+            total = rho + (before[0] if before else 0)
+            file.execute("INSERT OR REPLACE INTO spent VALUES (?, ?, ?)", (user, epsilon, delta))
+            file.execute("INSERT OR REPLACE INTO masked VALUES (?, ?)", (user, total))
+        return able
+
+    @staticmethod
+    def _identity(file: Any) -> str:
+        file.execute("INSERT OR IGNORE INTO rosters VALUES (?, ?)", (_SELF, secrets.token_hex(16)))
+        return str(
+            file.execute("SELECT name FROM rosters WHERE digest = ?", (_SELF,)).fetchone()[0]
+        )
+
+
+def _count_beside(key: Path) -> Path:
+    return key.with_name(f"{key.name}.used")
+
+
+def _require_memory_of(key: Path, identity: str, used: int) -> None:
+    """A file beside the key says which ledger has recorded its masks, and how many by then."""
+    if (path := _count_beside(key)).exists():
+        ledger, _, count = path.read_text(encoding="utf-8", errors="replace").partition(" ")
+        if ledger != identity or not count.strip().isdecimal() or int(count) > used:
+            raise InputError(
+                f"This ledger has been replaced or restored, and no longer knows every mask of the "
+                f"key {key}. Make a new key with fedsim keygen, and give the peers its public key."
+            )
 
 
 def _content(user: str) -> str:

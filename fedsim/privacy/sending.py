@@ -3,7 +3,7 @@
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass, field
-from typing import Any, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
 from numpy import ndarray
@@ -15,6 +15,7 @@ from fedsim.mechanisms.arguments import read_only
 from fedsim.mechanisms.ball import clipped, measure
 from fedsim.mechanisms.base import Mechanism
 from fedsim.privacy import clipping
+from fedsim.privacy.masks import NodeKey
 from fedsim.randomness import PrivateRandomness
 
 # (mechanism, the (n, dim) vectors that hostile users hold, round seed) -> (n, report_bytes) uint8
@@ -117,6 +118,10 @@ class Sender:
     seed: int | None = None
     simulation: bool = False
     hostile: Hostile | None = None
+    key: NodeKey | None = None
+    agreed: str = ""  # a digest of what the node was told beside `round`
+
+    every_node: ClassVar[bool] = False  # whether a round needs a reply from each, with users or not
 
     def shape(self, users: int) -> tuple[int, int]:
         """The most rows in a reply for this many users, and the bytes in each."""

@@ -4,7 +4,7 @@ import bisect
 import math
 import secrets
 from abc import ABC, abstractmethod
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import cache, cached_property
 from pathlib import Path
@@ -45,7 +45,8 @@ class Tally:
     """What a round's valid replies add up to."""
 
     total: ndarray | None = None  # of the estimates, in units of the clip; None without any
-    reports: int = 0
+    reports: int = 0  # rows
+    users: int = 0
     votes: int = 0
     lead: int = 0  # how many more votes say that the vector fits the clip than that it does not
 
@@ -53,6 +54,7 @@ class Tally:
         """The rows of each reply that has any."""
         for reply in replies:
             self.reports += len(reply.rows)
+            self.users += reply.users
             self.votes += len(reply.votes)
             self.lead += int((reply.votes == WITHIN).sum() - (reply.votes == BEYOND).sum())
             if len(reply.rows):
@@ -72,6 +74,8 @@ class PrivateSum(ABC):
     trusted: ClassVar[str | None] = None  # the party that users rely on
     sender: ClassVar[type[Sender]] = Sender
     unit: str = "report"  # what a user's ε is composed over: one participation
+    least_nodes = 0  # that a round needs
+    lost: str | None = None  # why the last round could not be opened
 
     def __init__(self, terms: Terms, mechanism: Mechanism) -> None:
         self.check(terms, mechanism)
@@ -163,9 +167,13 @@ class PrivateSum(ABC):
         return self.mechanism.expected_error(self.terms.users * self.terms.planned_epochs)
 
     @property
+    def report_bytes(self) -> int:
+        return int(self.mechanism.report_bytes)
+
+    @property
     def bytes_per_user(self) -> float:
         """What one user sends in the planned run."""
-        return self.terms.planned_epochs * self.mechanism.report_bytes
+        return self.terms.planned_epochs * self.report_bytes
 
     @abstractmethod
     def setting(self) -> str:
@@ -174,6 +182,10 @@ class PrivateSum(ABC):
     def most_reports(self, participations: int) -> int | None:
         """Of any one user. None where that is a secret."""
         return participations
+
+    def for_audit(self) -> "PrivateSum":
+        """This sum as its worst observer sees it, who may know a part of the noise."""
+        return self
 
     def evidence(self, means: ndarray, rounds: ndarray) -> ndarray:
         """(users,) an attacker's best score of each user's vector, for an audit.
@@ -234,12 +246,16 @@ class PrivateSum(ABC):
         """After a checkpoint: store the secrets that a resume needs, and delete the others."""
         self.sampler.keep_secrets(self.finished())
 
-    def open(self, number: int) -> tuple[Round, ndarray]:
-        """Draw and charge the cohort of round `number`: what nodes are told, and who is asked."""
+    def open(self, number: int, keys: Sequence[str] | None = None) -> tuple[Round, ndarray]:
+        """Draw and charge the cohort of round `number`: what nodes are told, and who is asked.
+
+        `keys` are the public keys of the nodes that are there, for a trust model that needs them.
+        """
         assert self.ledger is not None, "begin comes first"
         assert not self.sampler.spent()
         mechanism, voting = self.mechanism, self.terms.clip_quantile is not None
         cohort, charged, self._share = self.sampler.draw(number)
+        self._asked, self.lost = len(cohort), None
         self.ledger.charge(charged, mechanism.epsilon * mechanism.private, mechanism.delta, number)
         self._round = Round(
             number,

@@ -35,6 +35,9 @@ class Terms:
     clip_quantile: float | None = None  # None for a fixed clip
     combine: Combine | None = None
     user_state: bool = False  # whether a user's vector depends on their earlier rounds
+    secure_bits: int = 32
+    colluding: int = 1
+    nodes: int = 10
     deployed: bool = False
     users: int = 1
     cohort: int = 1
@@ -45,6 +48,7 @@ class Terms:
         whole("users", self.users, 1, MAX_USERS)
         whole("cohort", self.cohort, 1, MAX_COHORT)
         whole("epochs", self.epochs, 1, MAX_REPORTS)
+        whole("nodes", self.nodes, 1, 10**4)
         if self.rounds is not None:
             whole("rounds", self.rounds, 1)
         real("clip", self.clip, 1e-30, 1e30)

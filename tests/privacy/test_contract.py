@@ -8,16 +8,17 @@ from fedsim.errors import InputError
 from fedsim.privacy.canaries import CLIP, audit_sum
 from fedsim.privacy.ledger import Ledger
 from fedsim.privacy.sampling import Seeds
-from fedsim.privacy.trust import TRUSTS
+from fedsim.privacy.trust import NOISES, TRUSTS
 
-pytestmark = pytest.mark.parametrize("trust", TRUSTS)
+pytestmark = pytest.mark.parametrize("trust", [*TRUSTS, *(name for name in NOISES if NOISES[name])])
 USERS, DIM = 60, 200
 UNIT = np.full((USERS, DIM), DIM**-0.5, np.float32)
 
 
 def build(trust, **keys):
     keys = {"dim": DIM, "users": USERS, "total_epsilon": 4, "mechanism": "privunitg", **keys}
-    total = fedsim.private_sum(trust=trust, **keys)
+    keys |= {"trust": trust} if trust in TRUSTS else {"trust": "central", "noise": trust}
+    total = fedsim.private_sum(**keys)
     total.begin(Seeds(0, 0))
     return total
 

@@ -13,9 +13,15 @@ from fedsim.privacy.terms import Terms
 from fedsim.privacy.trust.central import Central
 from fedsim.privacy.trust.correlated import CorrelatedCentral
 from fedsim.privacy.trust.local import Local
+from fedsim.privacy.trust.secure import Secure
 from fedsim.privacy.trust.shuffle import Shuffle
 
-TRUSTS: dict[str, type[PrivateSum]] = {"local": Local, "shuffle": Shuffle, "central": Central}
+TRUSTS: dict[str, type[PrivateSum]] = {
+    "local": Local,
+    "shuffle": Shuffle,
+    "secure": Secure,
+    "central": Central,
+}
 NOISES: dict[str, type[PrivateSum] | None] = {"independent": None, "blt": CorrelatedCentral}
 
 

@@ -3,7 +3,7 @@
 import math
 from collections.abc import Iterator
 from functools import lru_cache, partial
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 from numpy import ndarray
@@ -16,7 +16,7 @@ from fedsim.privacy.calibration import calibrate
 from fedsim.privacy.clipping import Poll
 from fedsim.privacy.composition import gaussian_epsilon
 from fedsim.privacy.sampling import NOBODY, Draw, Place, PublicEpochs, Sampler
-from fedsim.privacy.sending import Reply, SumSender
+from fedsim.privacy.sending import Reply, Sender, SumSender
 from fedsim.privacy.subsampling import LEAST_MULTIPLIER, SampledGaussian
 from fedsim.privacy.sums import PrivateSum, Tally
 from fedsim.privacy.terms import Terms
@@ -46,8 +46,8 @@ class Poisson(Sampler):
 
 
 class Central(PrivateSum):
-    trusted = "the server"
-    sender = SumSender
+    trusted: ClassVar[str | None] = "the server"
+    sender: ClassVar[type[Sender]] = SumSender
 
     def __init__(self, terms: Terms, mechanism: Mechanism) -> None:
         super().__init__(terms, mechanism)
@@ -69,17 +69,17 @@ class Central(PrivateSum):
         if terms.deployed:
             raise InputError(
                 "Under trust=central updates reach the server without noise, and a deployed node "
-                "lets none leave so. Use trust=local there, or simulate trust=central."
+                "lets none leave so. Use trust=secure there, which is about as accurate."
             )
         if terms.noise_multiplier is None and terms.total_epsilon is None:
             raise InputError(
-                "Under trust=central the server adds the noise, and epsilon, which is for one "
+                f"Under trust={terms.trust} the sum gets the noise, and epsilon, which is for one "
                 "report, does not set it. Give total_epsilon, such as 2, or noise_multiplier."
             )
         if terms.epsilon is not None:
             raise InputError(
-                "epsilon is for one report, and under trust=central reports have no noise. Drop "
-                "it. If it comes from a preset or a config file, add epsilon=null."
+                f"epsilon is for one report, and under trust={terms.trust} reports have no noise. "
+                "Drop it. If it comes from a preset or a config file, add epsilon=null."
             )
         if not terms.delta:
             raise InputError("Gaussian noise meets no ε at delta=0. Give delta=1e-5, say.")
@@ -94,8 +94,8 @@ class Central(PrivateSum):
             )
         if terms.combine is not None:
             raise InputError(
-                "combine needs single reports, and under trust=central only their sum has noise. "
-                "Use trust=local or trust=shuffle, or leave out combine."
+                f"combine needs single reports, and under trust={terms.trust} only their sum has "
+                "noise. Use trust=local or trust=shuffle, or leave out combine."
             )
         if terms.user_state and terms.sampling == "poisson":
             raise InputError(
@@ -123,9 +123,12 @@ class Central(PrivateSum):
         if found is None:
             raise InputError(
                 f"No noise multiplier from {least:g} to {most:g} meets total_epsilon={target:g} at "
-                f"delta={self.terms.delta:g}. Change total_epsilon, or give noise_multiplier."
+                f"delta={self.terms.delta:g}. {self._cure()}"
             )
         return found
+
+    def _cure(self) -> str:
+        return "Change total_epsilon, or give noise_multiplier."
 
     def _split(self, multiplier: float) -> tuple[float, float]:
         """The noise on the sum, and on a count of ±½ votes. Together they cost `multiplier`."""
@@ -178,7 +181,9 @@ class Central(PrivateSum):
     def _added(self, batches: Iterator[ndarray], correlated: bool) -> ndarray:
         return sum((row.view(np.float64)[0] for row in batches), np.zeros(self.mechanism.dim))
 
-    def _release(self, tally: Tally, secret: PrivateRandomness) -> tuple[ndarray, Poll | None]:
+    def _release(
+        self, tally: Tally, secret: PrivateRandomness
+    ) -> tuple[ndarray | None, Poll | None]:
         """Nothing here may depend on how many took part, not even on whether any did."""
         assert tally.total is not None
         total = _noised(tally.total, self._on_sum, self._noise(secret))

@@ -14,6 +14,7 @@ defaults:
 
 # 10, unless total_epsilon or noise_multiplier sets the noise.
 epsilon: ${null_if_set:${total_epsilon},${null_if_set:${noise_multiplier},10.0}}
+nodes: ${nodes_for:${trust}}
 seed: ${unchosen:0}  # a run on your own data warns of this seed, unless you give it
 
 hydra:

@@ -86,6 +86,26 @@ def estimate(
         return run_estimation(job, vectors, progress=progress)
 
 
+def plan(
+    model: Any = None, *, train: Any = None, test: Any = None, user_ids: Any = None, **keys: Any
+) -> dict[str, dict[str, Any]]:
+    """What the private mean of `users` unit vectors of `dim` values costs at `total_epsilon`.
+
+    For each trust model it gives a dict of `mse`, `bytes_per_user`, `users`, and `settings` with
+    which `fedsim.estimate` measures it. With `error` in place of `users`, it finds the users
+    needed. Data and a model, as for `train`, may stand in for `users` and `dim`.
+    """
+    from fedsim.experiments import planning
+
+    objects = PythonObjects(None, train, test, user_ids)
+    with showing_messages(logging.WARNING), importing_from(Path.cwd()):
+        if model is None and train is None and "data" not in keys:  # then torch need not load
+            return planning.plan(from_keywords("plan", keys, None), objects)
+        with _random_state_kept():
+            objects, stated = _with_objects(objects, model, keys)
+            return planning.plan(from_keywords("plan", stated, None), objects)
+
+
 def load(run: Folder, *, model: Any = None) -> "Predictor":
     """The finished run in the folder `run`, as a function from new inputs to their answers.
 

@@ -96,7 +96,7 @@ def terms_of(config: MechanismConfig, **more: Any) -> Terms:
     """
     keys = {field.name for field in fields(Terms)} & vars(config).keys()
     terms = Terms(**{key: getattr(config, key) for key in keys} | more)
-    kind = trust_model(terms.trust)
+    kind = trust_model(terms.trust, terms.noise)
     kind.check(terms, None)
     if terms.epsilon is None and "epsilon" in config.mechanism:
         raise InputError("mechanism.epsilon and the total both set the noise. Give one of them.")

@@ -10,18 +10,20 @@ from fedsim.experiments.console import log_to_terminal, on_signal, sturdy_stream
 _COMMANDS = {
     "train": "private federated training; with no arguments, the paper's MNIST protocol",
     "estimate": "private mean estimation, on synthetic vectors or your file",
+    "plan": "the error and bytes of each trust model, or the users it needs, without training",
     "predict": "a finished run's answers for new images, rows or sentences, as CSV",
     "compare": "a table, plots and an HTML page from finished runs",
     "reproduce": "the paper's four figures and its cost table",
     "privacy": "what a setting guarantees",
     "audit": "a statistical test of a mechanism's privacy claim",
+    "keygen": "a node's key for secure aggregation",
     "bench": "speed beside the peers",
 }
 
 _USAGE = "\n".join(
     [
         "usage: fedsim COMMAND [arguments]\n",
-        "Federated learning under local differential privacy.\n",
+        "Federated learning with user-level differential privacy.\n",
         *(f"  {name:<11}{job}" for name, job in _COMMANDS.items()),
         "\nfedsim COMMAND --help lists its settings. To begin: fedsim train +experiment=quick",
     ]

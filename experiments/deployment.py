@@ -7,6 +7,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import asdict, replace
 from pathlib import Path
+from typing import Any
 
 import httpx
 from flwr.app import ConfigRecord, Context
@@ -49,7 +50,9 @@ def _serve(grid: Grid, context: Context) -> None:
             roster = take_roster(grid, config.nodes, config.engine.timeout)
             if job.folder and ledger.has_charges(job.folder / ledger.NAME):
                 roster = roster.as_before(start.state.members)  # the plan counts these users alone
-            plan = make_plan(config, objects, problem, roster.users)
+            plan = make_plan(
+                replace(config, nodes=len(roster.nodes)), objects, problem, roster.users
+            )
             if plan.sum.terms.user_state:
                 raise InputError(
                     "This update keeps state, and a deployed node cannot tell when a run has ended "
@@ -69,6 +72,8 @@ def _serve(grid: Grid, context: Context) -> None:
     with sturdy_streams():
         try:
             job = replace(from_overrides("train", overrides, folder), keep_refused=True)
+            if job.config.trust == "secure" and "nodes" not in job.named:
+                job.config.nodes = max(2, job.config.colluding + 1)  # the fewest to wait for
             work(job, deployed)
         except KeyboardInterrupt:
             log.info("The run was stopped. The same command continues it, with out=%s.", folder)
@@ -92,8 +97,9 @@ def _refuse_what_nodes_cannot_do(config: TrainConfig, problem: Problem) -> None:
 def _instructions(plan: Plan, problem: Problem) -> ConfigRecord:
     """What nodes are told beside the model's weights. A node runs only code that it names too."""
     config, needed = plan.config, plan.sum.report_guarantee(plan.sum.terms)
-    assert needed is not None
-    mechanism = mechanism_arguments(replace(config, **needed._asdict()))
+    mechanism: dict[str, Any] = {"name": plan.sum.mechanism.name, "epsilon": 1.0}
+    if needed is not None:
+        mechanism = mechanism_arguments(replace(config, **needed._asdict()))
     mechanism.pop("shortcut", None)
     content = {
         "mechanism": mechanism,

@@ -15,8 +15,8 @@ from scipy import special
 from fedsim.checks import real, whole
 from fedsim.data import read_vectors
 from fedsim.errors import InputError
-from fedsim.experiments.building import build_sum
 from fedsim.experiments.console import Progress
+from fedsim.experiments.planning import one_mean
 from fedsim.experiments.runs import results
 from fedsim.experiments.runs.folder import require_same_objects
 from fedsim.experiments.runs.job import Job, execute
@@ -116,8 +116,14 @@ def estimate(
         for key, found in (("users", users), ("dim", dim)):
             if (asked := getattr(config, key)) not in (found, getattr(EstimateConfig, key)):
                 raise InputError(f"{key}={asked}, but the vectors have {found:,}. Leave out {key}.")
-    total = build_sum(config, dim, users=users, cohort=users)
-    mechanism = total.mechanism
+    asked = None if config.messages == "auto" else whole("messages", config.messages, 1, 10**5)
+    total = one_mean(config, users, dim, asked)
+    mechanism, messages = total.mechanism, total.rounds
+    if messages > 1 and not total.gains_from_messages:
+        raise InputError(
+            f"Under trust={config.trust} one report estimates a mean as well as several. "
+            "Use trust=shuffle, or messages=auto."
+        )
     needed = users * (12 * dim + mechanism.report_bytes)
     require_memory(needed, f"Estimating from {users:,} x {dim:,} values", "Lower users or dim.")
     if synthetic:
@@ -132,9 +138,14 @@ def estimate(
     release, errors, client, server = _trials(total, vectors, truth, config, public, progress)
     described = results.describe(mechanism)
     timed = not described["shortcut"]
-    optimal = clip**2 * PrivUnit(dim=dim, epsilon=mechanism.epsilon).expected_error(users)
+    optimal = clip**2 * PrivUnit(dim=dim, epsilon=mechanism.epsilon).expected_error(
+        users * messages
+    )
     result = {
         **described,
+        **total.guarantee(total.planned),
+        "delta": config.delta,
+        "messages": messages,
         "private_noise": results.noise_source(config.seed),
         "users": users,
         "repeats": repeats,
@@ -143,7 +154,7 @@ def estimate(
         "mse_expected": clip**2 * total.error,
         "mse_optimal": optimal if mechanism.private else None,
         "ratio_to_optimum": errors.mean() / optimal if mechanism.private and optimal else None,
-        "client_seconds": float(np.median(client)) / users if timed else None,
+        "client_seconds": float(np.median(client)) / users / messages if timed else None,
         "server_seconds": float(np.median(server)) if timed else None,
         "clipped": int((measure(vectors)[2] > clip * (1 + 1e-6)).sum()) if clips else 0,
         "not_private": [] if synthetic else ["mse", "mse_interval", "ratio_to_optimum", "clipped"],
@@ -161,7 +172,7 @@ def _trials(
 ) -> tuple[ndarray, ndarray, ndarray, ndarray]:
     """The first estimate; and per repeat the squared error and both sides' seconds."""
     repeats, mechanism = config.repeats, total.mechanism
-    predicted = results.predicted_seconds(mechanism, len(vectors) * repeats)
+    predicted = results.predicted_seconds(mechanism, len(vectors) * repeats * total.rounds)
     warned = results.warn_if_long(predicted, "repeats or users")
     if predicted < 1:  # load the kernels before the clock starts
         blank = mechanism.encode(np.zeros((1, mechanism.dim), np.float32), round_seed=0)
@@ -170,19 +181,27 @@ def _trials(
     with Progress("repeat", repeats, shown=shown) as progress:
         for repeat in range(repeats):
             total.begin(Seeds(public, config.seed))
-            told, cohort = total.open(repeat)
-            start = time.perf_counter()
-            replies = list(total.replies(told, cohort, vectors))
-            middle = time.perf_counter()
-            valid = [total.screen(reply) for reply in replies]
-            if sum(reply.users for reply in valid) < len(vectors):
-                raise InputError(f"{mechanism.name} refuses its own reports. Check `plausible`.")
-            mean: Any = total.close(valid, correlated=True)
-            end = time.perf_counter()
+            first = repeat * total.rounds
+            means, *seconds = zip(
+                *(_timed_round(total, first + i, vectors) for i in range(total.rounds)), strict=True
+            )
+            mean = np.mean(means, axis=0)
             if repeat == 0:
                 release = mean
-            rows.append((np.square(mean - truth).sum(), middle - start, end - middle))
+            rows.append((np.square(mean - truth).sum(), *map(sum, seconds)))
             progress.advance()
             warned = warned or results.warn_if_long(progress.seconds_left, "repeats or users")
     errors, client, server = np.array(rows).T
     return release, errors, client, server
+
+
+def _timed_round(total: PrivateSum, number: int, vectors: ndarray) -> tuple[Any, float, float]:
+    """The round's mean, and the seconds of the users and of the server."""
+    told, cohort = total.open(number)
+    start = time.perf_counter()
+    replies = list(total.replies(told, cohort, vectors))
+    middle = time.perf_counter()
+    valid = [total.screen(reply) for reply in replies]
+    if sum(reply.users for reply in valid) < len(vectors):
+        raise InputError(f"{total.mechanism.name} refuses its own reports. Check `plausible`.")
+    return total.close(valid, correlated=True), middle - start, time.perf_counter() - middle

@@ -98,7 +98,7 @@ def _count(message: Message, context: Context) -> Message:
     node = context.node_config
     policy = NodePolicy.from_config(node)
     ids = _read(node, _source(node), "pretrained" in node).identities().tolist()
-    return roster(message, context, len(ids), NodeLedger(policy.ledger, ids).name)
+    return roster(message, context, len(ids), NodeLedger(policy.ledger, ids).name, policy=policy)
 
 
 @client_app.train(protocol.ACTION)

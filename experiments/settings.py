@@ -39,7 +39,11 @@ class TrustConfig(MechanismConfig):
     noise_cohort: int | None = None
     adjacency: str = "replace"
     sampling: str = "epochs"
+    noise: str = "independent"
     hostile: float = 0.0
+    secure_bits: int = 32
+    colluding: int = 1
+    nodes: int = 10
 
 
 @dataclass
@@ -86,6 +90,7 @@ class TrainConfig(TrustConfig):
     model: dict[str, Any] = field(default_factory=dict)
     init: str | None = None
     epochs: int = 10
+    max_epochs: int | None = None
     rounds: int | None = None
     cohort: Any = 600  # or auto
     clip: Any = 1.0  # or auto
@@ -99,14 +104,21 @@ class TrainConfig(TrustConfig):
     step: str | None = None
     attack: str | None = None
     engine: EngineConfig = field(default_factory=EngineConfig)
-    nodes: int = 1
+    nodes: int = 1  # 10 under trust=secure
     device: str = "cpu"
     log: str | None = None
     resume: str | None = None
 
 
 @dataclass
-class EstimateConfig(MechanismConfig):
+class PlanConfig(TrainConfig):
+    dim: int | None = None
+    error: float | None = None
+
+
+@dataclass
+class EstimateConfig(TrustConfig):
+    messages: Any = 1  # or auto
     dim: int = 32768
     users: int = 50
     repeats: int = 30
@@ -131,6 +143,7 @@ class AuditConfig(TrustConfig):
     k: int | str = 16
     dim: int = 100
     cohort: int | None = None
+    epochs: int | None = None
     samples: int = 400_000
     confidence: float = 0.999
 
@@ -138,6 +151,7 @@ class AuditConfig(TrustConfig):
 SCHEMAS: dict[str, type] = {
     "train": TrainConfig,
     "estimate": EstimateConfig,
+    "plan": PlanConfig,
     "privacy": PrivacyConfig,
     "audit": AuditConfig,
 }

@@ -14,7 +14,7 @@ os.environ.setdefault("RAY_USAGE_STATS_ENABLED", "0")
 os.environ.setdefault("HF_HUB_DISABLE_TELEMETRY", "1")
 
 if TYPE_CHECKING:
-    from fedsim.experiments.api import estimate, load, train
+    from fedsim.experiments.api import estimate, load, plan, train
     from fedsim.mechanisms.ball import Ball
     from fedsim.mechanisms.base import Mechanism
     from fedsim.mechanisms.registry import mechanism, mechanism_names
@@ -29,6 +29,7 @@ __all__ = [
     "load",
     "mechanism",
     "mechanism_names",
+    "plan",
     "private_sum",
     "train",
 ]
@@ -40,6 +41,7 @@ _HOMES = {
     "PrivateRandomness": "randomness",
     "estimate": "experiments.api",
     "load": "experiments.api",
+    "plan": "experiments.api",
     "train": "experiments.api",
     "mechanism": "mechanisms.registry",
     "mechanism_names": "mechanisms.registry",

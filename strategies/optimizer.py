@@ -14,6 +14,7 @@ from torch.optim.sgd import sgd
 from fedsim.checks import numeric_arrays, one_of, real, whole
 from fedsim.errors import FedsimError, InputError, own_code
 from fedsim.models.checks import trainable
+from fedsim.privacy.blt import Steps
 from fedsim.privacy.terms import Terms
 
 State = dict[str, Tensor]
@@ -83,6 +84,13 @@ class Server:
 
 
 Step = Callable[[Server, ndarray], ndarray]  # returns the new weights
+
+
+def steps_of(momentum: float, schedule: str, average: float) -> Steps:
+    """What these settings of the optimiser do with a round's noise."""
+    return Steps(
+        momentum, tuple(map(_SCHEDULES[schedule], np.linspace(0, 1, 33).tolist())), average
+    )
 
 
 class ServerOptimizer:

@@ -12,7 +12,7 @@ import pytest
 ROOT = Path(__file__).parents[1]
 PUBLIC = {
     "fedsim": "mechanism mechanism_names Mechanism Ball PrivateRandomness train estimate load "
-    "private_sum",
+    "private_sum plan",
     "fedsim.clients": "LocalTrainer LocalTraining PrivateClient client_app NodePolicy",
     "fedsim.strategies": "IndependentStrategy CorrelatedStrategy strategy_for ServerOptimizer",
     "fedsim.data": "load partition",

@@ -1,10 +1,10 @@
-"""`fedsim audit`: a statistical test of the privacy claim of a report, or of a central round."""
+"""`fedsim audit`: a statistical test of the privacy claim of a report, or of a whole run."""
 
 from pathlib import Path
 from typing import Any
 
 from fedsim.checks import whole
-from fedsim.errors import FedsimError
+from fedsim.errors import FedsimError, InputError
 from fedsim.experiments.building import build_sum
 from fedsim.experiments.comparison.audit_plot import plot_audit
 from fedsim.experiments.console import Progress, print_summary
@@ -16,7 +16,7 @@ from fedsim.privacy.audit import Audit, audit
 from fedsim.privacy.canaries import CLIP, audit_sum
 
 _MOST_USERS = 1000
-_OF_TRUST = ("trust", "adjacency", "sampling", "noise_multiplier", "noise_cohort")
+_OF_TRUST = ("trust", "adjacency", "sampling", "noise", "noise_multiplier", "noise_cohort")
 
 
 def work(job: Job) -> None:
@@ -28,12 +28,22 @@ def work(job: Job) -> None:
 def run(config: AuditConfig, folder: Path) -> dict[str, Any]:
     dim = whole("dim", config.dim, 1, MAX_DIM)
     users = min(dim, _MOST_USERS)
-    cohort = users if config.cohort is None else whole("cohort", config.cohort, 1, users)
-    users = users if config.sampling == "poisson" else cohort
-    total = build_sum(config, dim, users=users, cohort=cohort, rounds=1, clip=CLIP)
+    # One round shows independent noise. Correlated noise needs a run of several epochs.
+    correlated = config.noise != AuditConfig.noise
+    epochs = config.epochs or (4 if correlated else None)
+    cohort = max(1, users // 4 if correlated else users)
+    cohort = cohort if config.cohort is None else whole("cohort", config.cohort, 1, users)
+    users = users if config.sampling == "poisson" or epochs else cohort
+    run = {"epochs": epochs or 1, "rounds": None if epochs else 1}
+    total = build_sum(config, dim, users=users, cohort=cohort, clip=CLIP, **run)
     mechanism = total.mechanism
     # Where the noise is not the users' own, only a whole round has any.
     whole_round = not mechanism.private and total.trusted is not None
+    if config.epochs is not None and (not whole_round or config.sampling == "poisson"):
+        raise InputError(
+            "epochs audits a whole run of trust=central or trust=secure, with sampling=epochs. "
+            "Leave it out to audit one report or round."
+        )
     results.warn_if_long(results.predicted_seconds(mechanism, 3 * config.samples), "samples")
     with Progress("percent", 100) as progress:
         done = 0
@@ -74,7 +84,7 @@ def run(config: AuditConfig, folder: Path) -> dict[str, Any]:
     among = "" if whole_round else f"; best of {len(found.candidates)} pairs"
     what = "releases" if whole_round else "reports"
     if whole_round:
-        size += f", in whole rounds of {cohort:,} users"
+        size += f", in runs of {total.rounds:,} whole rounds of {cohort:,} users"
     elif total.trusted:
         size += f", for single reports, as {total.trusted} gets them"
     print_summary(

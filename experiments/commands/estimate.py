@@ -19,6 +19,7 @@ def work(job: Job) -> float:
 
 def _print(result: dict[str, Any], config: EstimateConfig, folder: Path) -> None:
     from fedsim.experiments.runs import results
+    from fedsim.privacy.trust import TRUSTS
 
     mark = " (not private: computed from your vectors)" if config.input else ""
     error = f"{result['mse']:.5g}"
@@ -35,13 +36,17 @@ def _print(result: dict[str, Any], config: EstimateConfig, folder: Path) -> None
         if config.input:
             lines["Ratio to the optimum"] += "; shorter vectors than clip raise it"
     lines["Bytes per report"] = f"{result['report_bytes']:,}"
+    if result.get("messages", 1) > 1:
+        lines["Bytes per report"] += f", and each user sends {result['messages']:,}"
+    if result.get("epsilon_total") and (trusted := TRUSTS[result["trust"]].trusted):
+        lines |= results.trusted_total(result, trusted)
     if result["client_seconds"] is not None:
         lines["Client time"] = f"{1e3 * result['client_seconds']:.3g} ms per report"
         lines["Server time"] = f"{1e3 * result['server_seconds']:.3g} ms for all reports"
     if config.input or result["clipped"]:
         lines["Clipped"] = f"{result['clipped']:,} longer than {config.clip:g}{mark}"
     if config.input:
-        private = result["epsilon_per_report"] is not None and config.seed is None
+        private = result.get("epsilon_total", result["epsilon_per_report"]) and config.seed is None
         lines["Private mean" if private else "Mean (not private)"] = (
             f"{folder / 'mean.csv'} and mean.npy, one release"
         )

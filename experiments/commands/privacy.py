@@ -10,7 +10,7 @@ from fedsim.checks import positive, whole
 from fedsim.errors import InputError
 from fedsim.experiments.building import build_sum
 from fedsim.experiments.console import print_summary
-from fedsim.experiments.runs import results
+from fedsim.experiments.runs import disclosure, results
 from fedsim.experiments.runs.job import Job, execute
 from fedsim.experiments.runs.results import rounded
 from fedsim.experiments.settings import PrivacyConfig
@@ -54,6 +54,7 @@ def run(config: PrivacyConfig, folder: Path) -> dict[str, Any]:
         **total.guarantee(total.planned),
         **dict.fromkeys(_WHAT_IFS),
     }
+    result["server_only"] = disclosure.server_only(result) if terms.sampling == "poisson" else []
     lines = {"Mechanism": results.headline(result)}
     if result["epsilon_total"] is None:
         lines["Guarantee"] = "None. This control adds no noise: the server sees each update."

@@ -40,6 +40,9 @@ _composing = threading.RLock()
 OmegaConf.register_new_resolver(
     "null_if_set", lambda probe, value: value if probe is None else None, replace=True
 )
+OmegaConf.register_new_resolver(
+    "nodes_for", lambda trust: 10 if trust == "secure" else 1, replace=True
+)
 OmegaConf.register_new_resolver("unchosen", lambda value: value, replace=True)
 for _command, _schema in SCHEMAS.items():
     ConfigStore.instance().store(f"fedsim_{_command}_schema", _schema)
@@ -93,7 +96,7 @@ def from_keywords(command: str, keywords: Mapping[str, Any], folder: Path | None
     """A group's name chooses its YAML file, as on the command line. A dict sets keys below it."""
     choices, values, schema = {}, {}, vars(SCHEMAS[command]())
     for key, value in keywords.items():
-        if key == "experiment" and command == "train":
+        if key == "experiment" and "model" in schema:
             choices[key] = value
         elif key in schema and key.isidentifier() and Path(conf.__file__).with_name(key).is_dir():
             choices[key], values[key] = _choice(key, value)

@@ -16,6 +16,7 @@ class Disclosure(Enum):
 _NAMES = {
     Disclosure.COVERED: """
         accuracy validation_accuracy loss validation_loss clip reports dropped bytes_up
+        lost_rounds
         model.safetensors checkpoint.safetensors adapter learning_curve.png
     """,
     Disclosure.PUBLIC: """
@@ -23,6 +24,7 @@ _NAMES = {
         mechanism dim k report_bytes shortcut adaptive_clip private_noise default_seed
         users round epoch rounds planned_rounds complete learning_rate bytes_down
         trust adjacency sampling delta total_epsilon noise_multiplier noise_cohort
+        noise nodes colluding secure_bits reports_per_user bytes_per_user
         epsilon_per_report delta_per_report most_reports_per_user epsilon_total delta_total
         epsilon_total_at_delta epsilon_total_local epsilon_total_simulated
         run.json inputs.json inputs.safetensors fixed.safetensors ledger.sqlite .hydra .lock
@@ -31,12 +33,12 @@ _NAMES = {
     Disclosure.OPERATOR: """
         gradients blank_updates seconds seconds_per_round
         result.json metrics.csv tensorboard train.log shuffler.safetensors user_states.sqlite
-        .given.json .users.json
+        noise.safetensors .given.json .users.json
     """,
 }
 # What would tell of a secret choice of users, by the setting that makes one.
 _SECRET_CHOICE = {
-    ("sampling", "poisson"): "reports dropped bytes_up bytes_down",
+    ("sampling", "poisson"): "reports dropped bytes_up bytes_down lost_rounds",
     ("trust", "shuffle"): "bytes_down",  # frozen weights go to a node when it is first asked
 }
 

@@ -59,7 +59,8 @@ def headline(described: dict[str, Any]) -> str:
     parts = [described["mechanism"]]
     parts += [f"k = {described['k']}"] if described["k"] else []
     if multiplier := described.get("noise_multiplier"):
-        parts += [f"with the server's noise, multiplier {multiplier:.6g}"]
+        kind = "correlated noise" if described.get("noise") == "blt" else "noise"
+        parts += [f"with {kind} on the sum, multiplier {multiplier:.6g}"]
     else:
         parts += ["not private"] if epsilon is None else [f"ε = {epsilon:g} per report"]
     parts += [f"δ = {delta:g}"] if delta else []
@@ -80,6 +81,8 @@ def trusted_total(result: dict[str, Any], trusted: str) -> dict[str, str]:
         "ε in total per user": f"{rounded(result['epsilon_total'], ROUND_CEILING)} at δ = "
         f"{result['delta']:g} ({neighbours} one user), if {trusted} is trusted"
     }
+    if "colluding" in result:
+        lines["  against"] = f"the server with {result['colluding']} of the {result['nodes']} nodes"
     if (unshuffled := result["epsilon_total_local"]) is not None:
         lines["  if it is not"] = rounded(unshuffled, ROUND_CEILING)
     if (real := result["epsilon_total_simulated"]) is not None:

@@ -51,6 +51,7 @@ def summarise(server: Server, default_seed: bool) -> dict[str, Any]:
         "clip": clips[-1] if adaptive and clips else plan.sum.terms.clip,
         "adaptive_clip": adaptive,
         **{name: int(sum(metrics.column(name))) for name in _COUNTED},
+        "lost_rounds": sum(bool(row["dropped"]) and not row["reports"] for row in metrics.rows),
         "blank_updates": None if federation.deployed else int(sum(metrics.column("blank_updates"))),
         "gradients": federation.gradients,
         "objects": problem.object_names,
@@ -111,9 +112,14 @@ def print_result(result: dict[str, Any], source: Source, folder: Path | None) ->
         lines["Incomplete"] = f"{result['planned_rounds']:,} were planned, but a crash lost some"
     if result["dropped"]:
         lines["Rounds"] += f" ({result['dropped']:,} more were missing or invalid)"
+    if result["lost_rounds"]:
+        lines["Lost rounds"] = f"{result['lost_rounds']:,} were paid for, and gave no usable sum"
     if result["seconds_per_round"] is not None:
         lines["Rounds"] += f", {1e3 * result['seconds_per_round']:,.0f} ms each"
-    lines["Bytes per report"] = f"{result['report_bytes']:,}"
+    lines["Bytes per report"] = (
+        f"{result['report_bytes']:,}; each user's {result['reports_per_user']:,.4g} reports take "
+        f"{result['bytes_per_user']:,.0f} in all"
+    )
     if result["adaptive_clip"]:
         lines["Clip"] = f"adaptive, {result['clip']:.3g} in the last round"
     print_summary({**lines, **_guarantee_lines(result), "Folder": str(folder)})

@@ -20,6 +20,7 @@ from fedsim.models.checks import dimension
 from fedsim.privacy.clipping import FIRST_CLIP
 from fedsim.privacy.sums import PrivateSum
 from fedsim.strategies import ServerOptimizer
+from fedsim.strategies.optimizer import steps_of
 
 AUTO = "auto"
 
@@ -29,7 +30,6 @@ log = logging.getLogger(__name__)
 def check_early(config: TrainConfig, objects: PythonObjects) -> None:
     """What can be refused before data is downloaded or features are computed."""
     whole("epochs", config.epochs, 1, 10**5)
-    whole("nodes", config.nodes, 1, 10**4)
     if config.epsilon is not None:
         real("epsilon", config.epsilon, MIN_EPSILON, MAX_EPSILON)
     real("delta", config.delta, 0, 0.5)
@@ -65,13 +65,14 @@ def hooks_of(config: TrainConfig, objects: PythonObjects) -> dict[str, Any]:
 
 def run_terms(config: TrainConfig, users: int = 1) -> dict[str, Any]:
     """The terms of the run's sum that are not the keys of the same name."""
-    adaptive = config.clip == AUTO
+    adaptive, optimizer = config.clip == AUTO, config.optimizer
     return {
         "users": users,
         "cohort": 1 if config.cohort == AUTO else config.cohort,
         "clip": FIRST_CLIP if adaptive else float(config.clip),
         "clip_quantile": config.clip_quantile if adaptive else None,
         "combine": None,
+        "steps": steps_of(optimizer.momentum, optimizer.schedule, optimizer.average),
     }
 
 

@@ -34,7 +34,7 @@ def message_bytes(mechanism: Mechanism) -> int:
     return max(2**24, threads.count() * mechanism.report_bytes)
 
 
-def _users(config: TrainConfig, problem: Problem, seed: int) -> data.Partition:
+def users_of(config: TrainConfig, problem: Problem, seed: int) -> data.Partition:
     scheme = config.partition
     return data.partition(
         problem.dataset,
@@ -105,7 +105,7 @@ class _Recipe:
             if not isinstance(problem, Problem):
                 fixed, problem = problem, load_problem(self.config, objects, self.seed)
                 weights.assign(problem.model, fixed)
-            users = _users(self.config, problem, self.seed)
+            users = users_of(self.config, problem, self.seed)
             plan = plan_of(self.config, objects, dimension(problem.model), users.users)
             _built[self.key] = _everyone(plan, problem, users)
         return _built[self.key]
@@ -140,7 +140,7 @@ def simulated(
     config: TrainConfig, objects: PythonObjects, problem: Problem, start: Checkpoint
 ) -> Iterator[tuple[Plan, Federation]]:
     seed = start.public_seed
-    users = _users(config, problem, seed)
+    users = users_of(config, problem, seed)
     plan = make_plan(config, objects, problem, users.users)
     client = _everyone(plan, problem, users)
     with ExitStack() as stack:

@@ -73,6 +73,9 @@ class PrivateSum(ABC):
 
     trusted: ClassVar[str | None] = None  # the party that users rely on
     sender: ClassVar[type[Sender]] = Sender
+    users_add_noise: ClassVar[bool] = True  # by their mechanism
+    gains_from_messages: ClassVar[bool] = False  # whether several reports estimate one mean better
+    own_keys: ClassVar[tuple[str, ...]] = ()  # terms that only this trust model reads
     unit: str = "report"  # what a user's ε is composed over: one participation
     least_nodes = 0  # that a round needs
     lost: str | None = None  # why the last round could not be opened
@@ -168,11 +171,12 @@ class PrivateSum(ABC):
 
     @property
     def report_bytes(self) -> int:
-        return int(self.mechanism.report_bytes)
+        """With a shortcut, those of the mechanism that it stands for."""
+        return int(getattr(self.mechanism, "real", self.mechanism).report_bytes)
 
     @property
     def bytes_per_user(self) -> float:
-        """What one user sends in the planned run."""
+        """What one user sends in the planned run, if they are alone on their node."""
         return self.terms.planned_epochs * self.report_bytes
 
     @abstractmethod
@@ -198,6 +202,8 @@ class PrivateSum(ABC):
     def guarantee(self, participations: int) -> dict[str, Any]:
         """The fields of a result. Every trust model gives at least these."""
         terms, total = self.terms, self.spent(participations)
+        most = self.most_reports(participations)
+        reports = participations * terms.size / terms.users if most is None else most
         return {
             "trust": terms.trust,
             "adjacency": terms.adjacency,
@@ -211,7 +217,11 @@ class PrivateSum(ABC):
             "epsilon_total_at_delta": total,
             "epsilon_total_local": None,
             "epsilon_total_simulated": None,
-            "most_reports_per_user": self.most_reports(participations),
+            "most_reports_per_user": most,
+            "reports_per_user": reports,
+            "bytes_per_user": reports * self.report_bytes,
+            "report_bytes": self.report_bytes,
+            **{key: getattr(terms, key) for key in self.own_keys},
         }
 
     # Its rounds

@@ -26,6 +26,8 @@ SETTINGS = {
     "shuffle": {"trust": "shuffle"},
     "central": {"trust": "central"},
     "poisson": {"trust": "central", "sampling": "poisson", "adjacency": "add_remove"},
+    "blt": {"trust": "central", "noise": "blt"},
+    "secure": {"trust": "secure"},
 }
 
 
@@ -100,7 +102,7 @@ def test_the_shortcut_is_named_with_what_it_really_gives(train):
     assert found["epsilon_total"] <= 1 < 10 < found["epsilon_total_simulated"]
 
 
-@pytest.mark.parametrize("name", ["shuffle", "poisson"])
+@pytest.mark.parametrize("name", ["shuffle", "poisson", "blt", "secure"])
 def test_a_seeded_run_resumes_exactly(train, name):
     keys = {**SETTINGS[name], "total_epsilon": 2, "clip": "auto", "optimizer": {"lr": "auto"}}
     train(**keys, out="whole")
@@ -223,7 +225,7 @@ def test_the_audit_of_a_round_catches_half_the_noise(adjacency, tmp_path, monkey
     sound = run_job("audit", keys, tmp_path / "sound")
     assert 0.4 < sound["epsilon_lower"] <= sound["epsilon_claimed"] <= 1
     real = central._noised
-    monkeypatch.setattr(central, "_noised", lambda total, z, *more: real(total, z / 2, *more))
+    monkeypatch.setattr(central, "_noised", lambda total, z, noise: real(total, z / 2, noise))
     with pytest.raises(FedsimError, match="contradicts"):
         run_job("audit", keys, tmp_path / "halved")
 

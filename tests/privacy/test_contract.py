@@ -47,7 +47,8 @@ def test_the_stated_error_and_bytes_are_those_of_a_run(trust, keys):
         told, cohort = total.open(number)
         sender = total.sender(total.mechanism, told)
         sent += sum(map(sender.counted_bytes, total.replies(told, cohort, UNIT)))
-    assert sent == pytest.approx(USERS * total.bytes_per_user)
+    senders = total.terms.nodes * total.terms.rounds_per_epoch if sender.every_node else USERS
+    assert sent == senders * total.bytes_per_user
 
 
 def test_a_huge_or_broken_vector_counts_as_a_clipped_or_a_zero_one(trust):

@@ -1,5 +1,6 @@
 """The trust models by name. Each makes a private sum of a budget and public sizes."""
 
+import logging
 from collections.abc import Callable
 from dataclasses import fields
 from typing import Any
@@ -24,6 +25,8 @@ TRUSTS: dict[str, type[PrivateSum]] = {
 }
 NOISES: dict[str, type[PrivateSum] | None] = {"independent": None, "blt": CorrelatedCentral}
 
+log = logging.getLogger(__name__)
+
 
 def trust_model(name: object, noise: str = "independent") -> type[PrivateSum]:
     kind = TRUSTS[one_of("trust", name, TRUSTS)]
@@ -34,6 +37,9 @@ def make_sum(terms: Terms, dim: int, randomizer: Callable[[Guarantee], Mechanism
     """The private sum of `terms`. If users add the noise, `randomizer` builds their mechanism."""
     kind = trust_model(terms.trust, terms.noise)
     kind.check(terms, None)
+    for key in ("colluding", "secure_bits"):  # only a notice, so that one sweep can cover all
+        if key not in kind.own_keys and getattr(terms, key) != getattr(Terms, key):
+            log.info("%s is for trust=secure, and trust=%s runs without it.", key, terms.trust)
     if (needed := kind.report_guarantee(terms)) is None:
         return kind(terms, registry.mechanism("clip_only", dim=dim, epsilon=1.0))
     mechanism = randomizer(needed)

@@ -48,6 +48,7 @@ class Poisson(Sampler):
 class Central(PrivateSum):
     trusted: ClassVar[str | None] = "the server"
     sender: ClassVar[type[Sender]] = SumSender
+    users_add_noise = False
 
     def __init__(self, terms: Terms, mechanism: Mechanism) -> None:
         super().__init__(terms, mechanism)

@@ -13,7 +13,6 @@ import secrets
 from collections.abc import Iterator, Sequence
 from dataclasses import asdict, dataclass, replace
 from functools import cached_property, lru_cache
-from typing import Any
 
 import numpy as np
 from numpy import ndarray
@@ -159,8 +158,9 @@ class Colluder(MaskingSender):
 class Secure(Central):
     """`multiplier` is the deviation of the honest nodes' noise together, over the clip."""
 
-    trusted = "all but `colluding` of the nodes"
+    trusted = "each node that does not collude"
     sender = MaskingSender
+    own_keys = ("nodes", "colluding", "secure_bits")
 
     def __init__(self, terms: Terms, mechanism: Mechanism) -> None:
         self._void, self._run, self._colluders = 0, secrets.token_hex(16), 0
@@ -207,7 +207,7 @@ class Secure(Central):
         vote = multiplier / (2 * count) if (count := self._split(multiplier)[1]) else 0.0
         aligned = terms.size * min(1, _REACH * math.sqrt(2 / _length(self.mechanism.dim, vote)))
         noise = _REACH * multiplier * math.sqrt(terms.colluding + 1)
-        room = _GUARD * 2 ** (terms.secure_bits - 1) - terms.nodes
+        room = _GUARD * 2 ** (terms.secure_bits - 1)
         return vote, room / ((aligned + noise) * math.hypot(LONGEST, vote))
 
     def _sigma(self, multiplier: float, nodes: int) -> float:
@@ -236,18 +236,12 @@ class Secure(Central):
         """Of a node's reply."""
         return (_length(self.mechanism.dim, self._vote) * self.terms.secure_bits + _SPARE_BITS) // 8
 
-    @property
-    def bytes_per_user(self) -> float:
-        """The nodes' bytes, shared out among their users."""
-        return self.rounds * self.terms.nodes * self.report_bytes / self.terms.users
-
     def setting(self) -> str:
         terms = self.terms
-        return f"{super().setting()}, shared among {terms.nodes} nodes ({terms.secure_bits} bits)"
-
-    def guarantee(self, participations: int) -> dict[str, Any]:
-        keys = ("nodes", "colluding", "secure_bits")
-        return super().guarantee(participations) | {key: getattr(self.terms, key) for key in keys}
+        return (
+            f"{super().setting()}, in shares from {terms.nodes} nodes, of which "
+            f"{terms.colluding} may collude"
+        )
 
     def for_audit(self) -> "Secure":
         other = Secure(self.terms, self.mechanism)

@@ -51,6 +51,8 @@ class SecretEpochs(Sampler):
             self.place = Place(place.epoch)
 
     def _order(self) -> ndarray:
+        if self.size == self._users:  # one round holds them all
+            return np.arange(self._users)
         return permutation(self._users, self._seeds.secret(self.place.epoch), "order")
 
     def draw(self, number: int) -> Draw:
@@ -77,6 +79,7 @@ class SecretEpochs(Sampler):
 
 class Shuffle(PrivateSum):
     trusted = "a shuffler"
+    gains_from_messages = True
     unit = "epoch"
 
     @classmethod

@@ -15,6 +15,7 @@ from fedsim.kernels.simd import LANES, flip, load, reinterpret, splat, store, to
 
 Flips = tuple[ndarray, ndarray]
 
+SHORT = 1.5  # places in a stretch
 _ONE = np.uint64(1)
 
 
@@ -39,11 +40,13 @@ def pick(seed: ndarray, index: int, size: int, k: int, room: ndarray) -> ndarray
 
     Entry j is uniform in the j-th of k equal stretches. So each place is taken k / size times on
     average, as without replacement, but no draw is rejected, and the places come in order.
+    Stretches so short that neighbours would often meet all take the first one's offset.
     """
     chacha.expand(seed, chacha.ENTRIES, index, 0, room)
-    stretch, last = size / k, size - 1.0
+    stretch, last, first = size / k, size - 1.0, room[0]
     for j in range(np.int32(k)):
-        spot = (np.int32(j) + np.int32(room[j] >> 1) * 2.0**-31) * stretch
+        offset = np.int32((first if stretch < SHORT else room[j]) >> 1) * 2.0**-31
+        spot = (np.int32(j) + offset) * stretch
         room[j] = np.int32(min(spot, last)) << 1 | room[j] & 1
     room[k:] = 0
     return room

@@ -90,7 +90,7 @@ class Kronecker(Projection):
         total = 0.0
         for piece in self.pieces:
             count, ratio = math.prod(piece.shape), piece.size / self.k
-            own = ratio + 1 / (3 * ratio) if ratio > 1 else 1 + ratio**2 / 3  # with repeated picks
+            own = ratio + 1 / (3 * ratio) if ratio >= kronecker.SHORT else max(ratio, 1)
             share = count / self.dim
             total += share * (1 + (own - 1) * count / piece.size) + (1 - share) * count / self.k
         return total

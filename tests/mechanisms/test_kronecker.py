@@ -50,6 +50,7 @@ def assert_same_reports(mechanism, updates, vectors, clip=3.0):
 
 @given(st.integers(1, 70), st.integers(1, 70), st.integers(1, 60))
 @example(300, 130, 9)
+@example(7, 7, 50)
 @example(1, 40_000, 9)
 @example(3, 33_000, 9)
 def test_the_transform_is_a_signed_kronecker_product(height, width, k):
@@ -71,7 +72,9 @@ def test_the_transform_is_a_signed_kronecker_product(height, width, k):
 
     words = chacha.groups_for(k)
     chacha.expand(SEEDS[0], chacha.ENTRIES, 3, 0, words)
-    places = ((np.arange(k) + (words[:k] >> 1) / 2**31) * (size / k)).astype(int)
+    places = (
+        (np.arange(k) + (words[: 1 if size < 1.5 * k else k] >> 1) / 2**31) * (size / k)
+    ).astype(int)
     left = rows_of(places // across, flips[0], height) * (1.0 - 2 * (words[:k, None] & 1))
     right = rows_of(places % across, flips[1], width)
     np.testing.assert_allclose(found[0], ((left @ matrix) * right).sum(1), atol=1e-5 * size**0.5)
@@ -159,6 +162,15 @@ def test_the_error_is_that_of_fastprojunit_corr(layout, kind):
     theirs = build(layout, "fastprojunit_corr", k=100, epsilon=16).error
     assert np.mean(errors) == pytest.approx(theirs, rel=0.03)
     assert mechanism.error == pytest.approx(theirs, rel=0.01)
+
+
+@pytest.mark.parametrize("dim", [101, 128, 129, 300])
+def test_the_error_holds_where_k_is_most_of_dim_and_the_noise_is_small(dim):
+    vector, mechanism = vector_of([(dim,)], "dense"), build([(dim,)], k=100, epsilon=16)
+    reports = mechanism.encode(np.tile(vector, (1000, 1)), round_seed=0, seed=0)
+    error = np.square(mechanism.decode(reports, round_seed=0) - vector).sum(axis=1).mean()
+    theirs = build([(dim,)], "fastprojunit_corr", k=100, epsilon=16).error
+    assert [error, mechanism.error] == pytest.approx([theirs, theirs], rel=0.03)
 
 
 def test_the_layout_is_in_the_fingerprint_and_must_fit():

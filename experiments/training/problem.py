@@ -203,7 +203,7 @@ def with_stored_classes(config: TrainConfig, stored: Checkpoint | None) -> Train
     if stored.deployed is None and source.path:
         classes = data.load(source.name, path=source.path, need_train=False).classes
         with suppress(InputError):  # a deployed server has no training labels
-            labels = read_archive(Path(source.path), ["y_train"], ["train"])["y_train"]
+            labels = read_archive(Path(source.path), {"train": True}, "y")["y_train"]
             classes = max(classes, int(labels.max()) + 1)
     return replace(config, data=replace(source, classes=classes))
 

@@ -10,10 +10,11 @@ from numpy import ndarray
 from fedsim.checks import whole
 from fedsim.data import padding, scales
 from fedsim.data.assembly import assemble
-from fedsim.data.dataset import Dataset, standardise
+from fedsim.data.dataset import Dataset
 from fedsim.data.labels import outside
-from fedsim.data.npz import SAVE, read_archive
+from fedsim.data.npz import read_archive
 from fedsim.data.parts import Inputs, Part, Request
+from fedsim.data.scales import standardised_pixels
 from fedsim.data.schema import IGNORED, Schema
 from fedsim.data.sources import absolute
 from fedsim.data.users import row_contents
@@ -21,7 +22,6 @@ from fedsim.data.vocabulary import MAX_CLASSES
 from fedsim.errors import InputError
 
 _CHANNELS = (1, 3, 4)
-_BLOCK = 2**22
 
 
 def read(request: Request) -> Dataset:
@@ -87,7 +87,7 @@ def convert(schema: Schema, part: Part) -> Inputs:
     values, scaled = part.x, "deviation" in schema.details
     meaning = "features" if scaled else _form(values)[0]
     if meaning == "pixels" and schema.mean:
-        return Inputs(standardise(values, schema.mean, schema.deviation))
+        return Inputs(standardised_pixels(values, schema.mean, schema.deviation))
     if meaning == "pixels":
         return Inputs(np.divide(values, 255, dtype=np.float32, order="C"))
     with np.errstate(over="ignore", invalid="ignore"):
@@ -122,11 +122,8 @@ def shaped(values: ndarray, what: str) -> ndarray:
 
 
 def _rows_where(x: ndarray, test: Any) -> ndarray:
-    wrong, step = np.zeros(len(x), bool), max(1, _BLOCK // max(1, x[:1].size))
-    for start in range(0, len(x), step):
-        block = test(x[start : start + step])
-        wrong[start : start + step] = block.reshape(len(block), -1).any(axis=1)
-    return wrong
+    found = (test(block).any(axis=tuple(range(1, x.ndim))) for block in scales.blocks(x, None))
+    return np.concatenate([np.zeros(0, bool), *found])
 
 
 def _form(values: ndarray) -> tuple[str, tuple[int, ...]]:
@@ -174,49 +171,28 @@ def _shifted(part: Part) -> tuple[ndarray, ndarray]:
 
 
 def _parts(request: Request) -> tuple[Part | None, Part | None]:
-    source = request.source
-    if request.train is not None or request.test is not None:
+    if request.in_memory:
         return request.train, request.test
-    fields = "x" if request.targets == "tokens" else "xy"
+    source, fields = request.source, "x" if request.targets == "tokens" else "xy"
+    found = _read(source.test, {"test": True}, fields) if source.test else {}
+    sides = {"train": request.need_train} if request.need_train or not request.need_test else {}
     # On a node, an x_test beside the users' data is not public unless `test` names that file.
-    if source.test or request.node:
-        test = None
-        if source.test:
-            test = _side(*_read(source.test, ["test"], ["test"], fields), "test")
-        if not request.need_train:
-            return None, test
-        return _side(*_read(request.path("FILE.npz"), ["train"], ["train"], fields), "train"), test
-    required = ["train"] * request.need_train
-    required += ["test"] * (request.need_test and not source.validation)
-    sides = ["train", "test"] if request.need_train or not request.need_test else ["test"]
-    path, arrays = _read(request.path("FILE.npz"), required, sides, fields)
-    train, test = _side(path, arrays, "train"), _side(path, arrays, "test")
-    return train, test if "test" in required or test else None
+    if not (source.test or request.node):
+        sides["test"] = request.need_test and not source.validation
+    if sides:
+        found |= _read(request.path("FILE.npz"), sides, fields)
+    return found.get("train"), found.get("test")
 
 
-def _read(
-    file: str, required: list[str], sides: list[str], fields: str
-) -> tuple[Path, dict[str, ndarray]]:
-    path = absolute(file)
-    arrays = read_archive(path, [f"{name}_{side}" for side in required for name in fields], sides)
-    for side in sides:
-        lacking = [key for name in fields if (key := f"{name}_{side}") not in arrays]
-        if lacking and any(key.endswith(side) for key in arrays):
-            raise InputError(f"{path} lacks {', '.join(lacking)}. Use {SAVE}.")
-    return path, arrays
+def _read(file: str, sides: dict[str, bool], fields: str) -> dict[str, Part]:
+    arrays = read_archive(path := absolute(file), sides, fields)
+    parts = {side: _side(path, arrays, side) for side in sides if f"x_{side}" in arrays}
+    return {side: part for side, part in parts.items() if sides[side] or len(part)}
 
 
-def _side(path: Path, arrays: dict[str, ndarray], side: str) -> Part | None:
-    if (x := arrays.get(f"x_{side}")) is None:
-        return None
-    for key in filter(lambda key: key.endswith(side), arrays):
-        if (values := arrays[key]).ndim == 0:
-            raise InputError(f"{key} in {path} has shape (). Give one row per example.")
-        if len(values) != len(x):
-            raise InputError(
-                f"{key} in {path} has {len(values):,} rows, but x_{side} has {len(x):,}. Give "
-                "one row per example in both."
-            )
+def _side(path: Path, arrays: dict[str, ndarray], side: str) -> Part:
+    if not (x := arrays[f"x_{side}"]).ndim:
+        raise InputError(f"x_{side} in {path} has shape (). Give one row per example.")
     return Part(
         f"x_{side} in {path}",
         *(x, arrays.get(f"y_{side}"), arrays.get(f"user_{side}")),

@@ -13,7 +13,7 @@ from fedsim.data.parts import Inputs, Part, Request
 from fedsim.data.rows import take
 from fedsim.data.schema import Schema
 from fedsim.data.source import split_seed
-from fedsim.data.users import digests, identified
+from fedsim.data.users import digests, identified, row_contents
 from fedsim.errors import InputError
 
 _NONE = np.zeros(0, np.int64)
@@ -43,8 +43,10 @@ def assemble(
         train, owners, user_ids = identified(train)
     public = _public(request, train, test, owners, settled)
     ids = None if train is None else train.ids
-    if request.node and train is not None and train.contents and owners is None and ids is None:
-        ids = digests(train.contents(train))
+    if request.node and train is not None and owners is None and ids is None:
+        ids = digests(
+            train.contents(train) if train.contents else row_contents(train.x, train.labels)
+        )
     if train is not None:
         _align_label_columns(train, public)
     classes = request.source.classes
@@ -58,17 +60,10 @@ def assemble(
     schema = replace(describe(public), reading=request.source.reading)
     schema = labels.describe(schema, request.targets, public, classes)
 
-    def converted(part: Part | None) -> tuple[Inputs, ndarray] | None:
-        if part is None:
-            return None
-        return convert(schema, part), labels.encode(schema, part)
-
-    scored, trained = converted(test), converted(train)
-    some = scored or trained
-    assert some is not None
-    x, text = some[0].x[:0], take(some[0].text, _NONE)
-    inputs, y = trained or (Inputs(x, text), some[1][:0])
-    test_inputs, y_test = scored or (Inputs(x, text), some[1][:0])
+    done = [(convert(schema, x), labels.encode(schema, x)) for x in (test, train) if x is not None]
+    none = Inputs(done[0][0].x[:0], take(done[0][0].text, _NONE)), done[0][1][:0]
+    test_inputs, y_test = none if test is None else done[0]
+    inputs, y = none if train is None else done[-1]
     if y.shape[1:] != y_test.shape[1:]:
         raise InputError(
             f"A training label has the shape {y.shape[1:]}, but a test label {y_test.shape[1:]}. "

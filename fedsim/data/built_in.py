@@ -5,11 +5,11 @@ from collections.abc import Sequence
 import numpy as np
 from numpy import ndarray
 
+from fedsim.data.arrays import convert
 from fedsim.data.assembly import assemble
-from fedsim.data.dataset import Dataset, standardise
-from fedsim.data.parts import Inputs, Part, Request
+from fedsim.data.dataset import Dataset
+from fedsim.data.parts import Part, Request
 from fedsim.data.schema import Schema
-from fedsim.data.users import row_contents
 from fedsim.data.vocabulary import numbered
 
 _CLASSES = 10
@@ -27,20 +27,8 @@ def assemble_pixels(
     kind, seen = request.source.name, np.unique(test[1])
     if names is None and len(seen) <= seen[-1] < _CLASSES:  # too small a test set to show them all
         names = numbered(_CLASSES)
-    private, public = (
-        Part(
-            f"The {side} set of {kind}",
-            *arrays,
-            classes=list(names) if names else None,
-            contents=lambda part: row_contents(part.x, part.labels),
-        )
-        for side, arrays in (("training", train), ("test", test))
-    )
+    classes = list(names) if names else None
+    private = Part(f"The training set of {kind}", *train, classes=classes)
+    public = Part(f"The test set of {kind}", *test, classes=classes)
     schema = Schema(kind, list(test[0].shape[1:]), 0, mean=list(mean), deviation=list(deviation))
-    return assemble(
-        request,
-        private,
-        public,
-        lambda _: schema,
-        lambda _, part: Inputs(standardise(part.x, mean, deviation)),
-    )
+    return assemble(request, private, public, lambda _: schema, convert)

@@ -5,13 +5,13 @@ from dataclasses import fields, replace
 from pathlib import Path
 from typing import Any, NamedTuple
 
-from fedsim.checks import whole
+from fedsim.checks import one_of, whole
 from fedsim.data import memory
 from fedsim.data.dataset import Dataset
 from fedsim.data.parts import Inputs, Request
 from fedsim.data.schema import Schema, Targets
 from fedsim.data.source import READING, Source
-from fedsim.errors import InputError, unknown
+from fedsim.errors import InputError
 
 
 class Kind(NamedTuple):
@@ -90,7 +90,9 @@ def load(
 
 def prepare(schema: Schema, inputs: Any) -> Inputs:
     """New inputs without labels, from a path or from objects, as training prepared its own."""
-    prepared: Inputs = _module(_kind(schema.kind).preparer).prepare(schema, inputs)
+    prepared: Inputs = _module(KINDS[one_of("data set", schema.kind, KINDS)].preparer).prepare(
+        schema, inputs
+    )
     if not len(prepared.x):
         raise InputError("The input has no examples. Give at least one.")
     if prepared.names is None:
@@ -107,10 +109,10 @@ def token_text(schema: Schema, ids: Any) -> list[str]:
 
 def _read(request: Request) -> Dataset:
     source = request.source
-    kind = _kind(source.name)
+    kind = KINDS[one_of("data set", source.name, KINDS)]
     whole("data.reading", source.reading, 1, READING)
     allowed = {*_COMMON, *kind.keys.split(), *_OF_ENCODERS * request.for_encoder}
-    if request.train is not None or request.test is not None:
+    if request.in_memory:
         allowed = (allowed - {"path", "test"}) | set(_OF_OBJECTS)
     for key in (field.name for field in fields(Source) if field.name not in allowed):
         if getattr(source, key) not in (getattr(Source(), key), ""):
@@ -149,12 +151,6 @@ def _with_objects(request: Request, train: Any, test: Any, user_ids: Any) -> Req
         parts["train"] = replace(parts["train"], users=memory.user_column(user_ids))
     source = replace(request.source, name=kinds[0])
     return replace(request, source=source, train=parts.get("train"), test=parts.get("test"))
-
-
-def _kind(name: str) -> Kind:
-    if name not in KINDS:
-        raise unknown("data set", name, DATASETS)
-    return KINDS[name]
 
 
 def _module(name: str) -> Any:

@@ -35,6 +35,7 @@ class Table:
     decimal: str | None = "."  # where the format has its own way to write numbers
     faults: dict[int, str] = field(default_factory=dict)  # by row
     records: list[dict[str, Any]] | None = None  # where each row names its own columns
+    flat: pa.Array | None = None  # one column after another, if they were read so
 
     def __len__(self) -> int:
         return len(self.lines)
@@ -64,6 +65,7 @@ class Table:
             fetch=lambda place: self.fetch(place).take(rows),
             lines=self.lines[rows],
             faults={},
+            flat=None,
             records=None if self.records is None else [self.records[row] for row in rows],
         )
 

@@ -12,8 +12,8 @@ from numpy import ndarray
 
 from fedsim.data import dates, numerals
 from fedsim.data.cells import has_fractions, names_an_id
+from fedsim.data.decoding import KEYS
 from fedsim.data.parts import Part
-from fedsim.data.tables import KEYS
 from fedsim.data.vocabulary import folded
 from fedsim.errors import InputError
 
@@ -152,35 +152,23 @@ def describe(
     public: Part, sort: str, column: Column, mark: str | None, order: str | None
 ) -> dict[str, Any]:
     """With `centre`, the mean of each feature: a clipped update then spends none on a constant."""
-    about = _scales(public, sort, column, mark, order)
+    about: dict[str, Any] = {"name": column.name, "sort": sort}
+    if sort == "category":
+        about["values"] = sorted(set(map(folded, column.cells.filter(~column.missing).to_pylist())))
+    else:
+        if sort == "date" and (order := order or column.order()):
+            about["order"] = order
+        numbers = column.dates(public, order) if sort == "date" else column.numbers(public, mark)
+        numbers = np.sort(numbers[~np.isnan(numbers)])  # so that the rows' order changes no digit
+        scale = float(numbers.std()) if numbers[0] < numbers[-1] else 0.0
+        # Quartiles let a linear model bend. A flag has no use for them.
+        graded = len(numbers) >= _ENOUGH and np.count_nonzero(np.diff(numbers)) > 1
+        edges = np.unique(numbers[np.arange(1, 4) * len(numbers) // 4]).tolist() if graded else []
+        about |= {"offset": float(numbers.mean()), "scale": scale or 1, "edges": edges}
     centre = np.zeros(width(about))
     for places, values in convert(about, column, public, mark) if len(public) >= _ENOUGH else ():
         centre += np.bincount(places, values, len(centre)) / len(public)
     return {**about, "centre": (centre.round(4) + 0).tolist()}
-
-
-def _scales(
-    public: Part, sort: str, column: Column, mark: str | None, order: str | None
-) -> dict[str, Any]:
-    if sort == "category":
-        values = sorted(set(map(folded, column.cells.filter(~column.missing).to_pylist())))
-        return {"name": column.name, "sort": sort, "values": values}
-    order = (order or column.order()) if sort == "date" else None
-    numbers = column.dates(public, order) if sort == "date" else column.numbers(public, mark)
-    numbers = np.sort(numbers[~np.isnan(numbers)])  # so that the rows' order changes no digit
-    offset = float(numbers.mean())
-    scale = float(numbers.std()) if numbers[0] < numbers[-1] else 0.0
-    # Quartiles let a linear model bend. A flag has no use for them.
-    graded = len(numbers) >= _ENOUGH and np.count_nonzero(np.diff(numbers)) > 1
-    edges = np.unique(numbers[np.arange(1, 4) * len(numbers) // 4]).tolist() if graded else []
-    return {
-        "name": column.name,
-        "sort": sort,
-        "offset": offset,
-        "scale": scale or 1,
-        "edges": edges,
-        **({"order": order} if order else {}),
-    }
 
 
 def width(about: dict[str, Any]) -> int:

@@ -1,6 +1,5 @@
 """A labelled data set."""
 
-from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any
 
@@ -126,17 +125,3 @@ def hold_out(dataset: Dataset, share: float) -> Dataset:
         user_ids=ids,
         text_test=take(dataset.text_train, scored),
     )
-
-
-def standardise(
-    pixels: NDArray[np.uint8], mean: Sequence[float], deviation: Sequence[float]
-) -> NDArray[np.float32]:
-    """(pixels / 255 − mean) / deviation per channel of (n, C, H, W), with no temporary array."""
-    require_memory(4 * pixels.size, "The data set", "Use fewer images.")
-    offset, scale = (
-        (255 * np.array(values)).astype(np.float32).reshape(-1, 1, 1)
-        for values in (mean, deviation)
-    )
-    images: NDArray[np.float32] = np.subtract(pixels, offset, dtype=np.float32, order="C")
-    images /= scale
-    return images

@@ -1,21 +1,19 @@
-"""From a file's bytes to text: gzip, the encoding and line ends."""
+"""From a file's bytes to text: the encoding and line ends."""
 
 import codecs
-import gzip
 import logging
 import re
-import zlib
 from dataclasses import dataclass
 from pathlib import Path
 
-from fedsim import limits
 from fedsim.data.cells import require_room
 from fedsim.data.source import READING, CsvOptions
-from fedsim.data.sources import GZIP_MAGIC, first_bytes, require_size
 from fedsim.errors import InputError
 
 # Stands for bytes that are no text. It is a noncharacter, so no real text has it.
 UNDECODED = "\ufdd0"
+COPIES = 8  # of a file: the bytes, the text, its lines, and its cells as text and as numbers
+KEYS = "data.csv"
 
 # UTF-32 comes first: its little-endian mark begins with that of UTF-16.
 _MARKS = (
@@ -26,6 +24,7 @@ _MARKS = (
     (codecs.BOM_UTF8, "utf-8"),
 )
 _OTHER_FORMATS = {
+    b"PK\x03\x04": "a zip archive",
     b"\xd0\xcf\x11\xe0": "an Excel workbook of the old format, or one with a password",
     b"\x89HDF": "an HDF5 file",
     b"\x93NUMPY": "a NumPy array",
@@ -33,7 +32,6 @@ _OTHER_FORMATS = {
     b"\x80\x04": "a pickle",
     b"\x80\x05": "a pickle",
 }
-_COPIES = 8  # the bytes, the text, its lines, and its cells as text and as numbers
 
 _log = logging.getLogger(__name__)
 
@@ -45,38 +43,17 @@ class Dialect:
     """How one file is read."""
 
     options: CsvOptions
-    keys: str = "data.csv"  # the options' prefix in messages
+    keys: str = KEYS  # the options' prefix in messages
     reading: int = READING
     private: bool = False  # the users' file: no row may settle how another is read
     tolerant: bool = False  # on a node: nor may a row stop the reading
 
 
-def read_bytes(path: Path) -> bytes:
-    """The content, unpacked if it is gzipped."""
-    start, what, cure = first_bytes(path), f"Reading {path}", "Use a part of the data."
-    if not start.startswith(GZIP_MAGIC):
-        limits.require_memory(_COPIES * path.stat().st_size, what, cure)
-        content = path.read_bytes()
-    else:
-        blocks, size = [], 0
-        try:
-            with gzip.open(path) as stream:
-                while block := stream.read(2**24):
-                    size += len(block)
-                    require_size(size, f"Unpacked, {path}")
-                    limits.require_memory(_COPIES * size, what, cure)
-                    blocks.append(block)
-        except (OSError, EOFError, zlib.error) as error:
-            raise InputError(f"{path} is truncated or damaged ({error}). Save it again.") from error
-        content = b"".join(blocks)
+def decode(content: bytes, path: Path, dialect: Dialect) -> str:
+    """Text with \\n for a line's end, and UNDECODED for bytes that are no text."""
     for magic, kind in _OTHER_FORMATS.items():
         if content.startswith(magic):
             raise InputError(f"{path} is {kind}. Save it as CSV, .xlsx, JSON Lines or Parquet.")
-    return content
-
-
-def decode(content: bytes, path: Path, dialect: Dialect) -> str:
-    """Text with \\n for a line's end, and UNDECODED for bytes that are no text."""
     encoding, keys, tolerant = dialect.options.encoding, dialect.keys, dialect.tolerant
     codec = next((name for mark, name in _MARKS if content.startswith(mark)), None)
     if not (codec or encoding) and b"\0" in content[: 4 if tolerant else 64]:

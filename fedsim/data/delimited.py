@@ -1,9 +1,10 @@
-"""CSV and its kin. Arrow parses the rows; this module first finds where each begins and ends.
+"""CSV and its kin. It keeps each row apart from the others, and knows its line.
 
-Arrow alone cannot say on which line a row stands, and lets one stray quote swallow the rows after
-it, which on a node are other users'.
+The usual parsers cannot say on which line a row stands, or let one stray quote swallow the rows
+after it, which on a node are other users'.
 """
 
+import csv
 import re
 from collections.abc import Iterator
 from dataclasses import dataclass
@@ -15,17 +16,14 @@ from typing import NamedTuple
 import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
-from numpy import ndarray
-from pyarrow import csv
 
-from fedsim.data.cells import require_room
+from fedsim.data.cells import Table, require_room
 from fedsim.errors import InputError, unknown
 
 DELIMITERS = {"comma": ",", "semicolon": ";", "tab": "\t", "space": " ", "pipe": "|"}
 
 _INVISIBLE = "\ufeff\u200b\u200e\u200f\u2060"
 _INSIDE = r'[^"]*+(?:""[^"]*+)*+'  # of a pair of quotes
-_WIDE = 2048  # Arrow's time for each column would dominate
 
 
 class Row(NamedTuple):
@@ -33,12 +31,6 @@ class Row(NamedTuple):
     end: int  # its last line
     cells: list[str]  # trimmed, without empty ones at the end
     size: int  # the number of cells with those, or 0 if its quotes are wrong
-
-
-class Grid(NamedTuple):
-    cells: pa.Array  # trimmed strings, one column after another
-    lines: ndarray  # of each row
-    ragged: dict[int, Row]  # by row. In `cells`, these keep their first cell alone.
 
 
 @dataclass(frozen=True)
@@ -96,55 +88,51 @@ class Text:
             return None, index + 1  # each of the lines is a whole row
         return cells, end
 
-    def grid(self, start: int, width: int) -> Grid:
-        """The rows after `start` lines, as `width` columns. Blank rows are left out."""
-        count = len(self.lines) - self.lines.count("")
+    def table(self, start: int, names: list[str], model: int) -> Table:
+        """The rows after `start` lines, but for blank ones.
+
+        One that is not as wide as that on the line `model` is a fault, and keeps its first cell.
+        """
+        width, count = len(names), len(self.lines) - self.lines.count("")
         require_room(count, count * width, self.path)
         mark = re.escape(self.delimiter)
         plain = f'(?:"{_INSIDE}"|[^"{mark}]*+)'
         regular = re.compile(f"{plain}(?:{mark}{plain}){{{width - 1}}}").fullmatch
         blank = re.compile(f'[\\s"{mark}]*').fullmatch
-        wide = width > _WIDE or self.delimiter == " " or not self.delimiter.isascii()
-        records: list[str] = []
+        records: list[str] = []  # with \0 between the cells, which no decoded text has
         numbers: list[int] = []
-        ragged, end = {}, start
+        faults, end, longest = {}, start, csv.field_size_limit()
         for index, line in enumerate(islice(self.lines, start, None), start):
             if index < end:
                 continue
-            fits = regular(line) if '"' in line else line.count(self.delimiter) == width - 1
-            if fits and not wide and not blank(line):
-                records.append(line)
-                numbers.append(index + 1)
-                continue
-            _, end, cells, size = row = self.row(index)
-            if not cells:
-                continue
-            if size < width or len(cells) > width:
-                ragged[len(numbers)], cells = row, cells[:1]
-            cells = cells + [""] * (width - len(cells))
-            if not wide:
-                cells = [self.delimiter.join('"' + x.replace('"', '""') + '"' for x in cells)]
-            records += cells
+            usual = self.delimiter != " " and not blank(line)
+            if usual and '"' not in line and line.count(self.delimiter) == width - 1:
+                records.append(line.replace(self.delimiter, "\0"))
+            elif usual and len(line) < longest and regular(line):
+                records.append("\0".join(next(csv.reader([line], delimiter=self.delimiter))))
+            else:
+                _, end, cells, size = row = self.row(index)
+                if not cells:
+                    continue
+                if size < width or len(cells) > width:
+                    faults[len(numbers)], cells = self._misfit(row, width, model), cells[:1]
+                records.append("\0".join(cells + [""] * (width - len(cells))))
             numbers.append(index + 1)
-        if wide or not records:
-            order = np.arange(len(records)).reshape(-1, width).T.reshape(-1)
-            flat = pa.array(records, pa.large_string()).take(order)
-        else:
-            flat = pc.utf8_trim_whitespace(self._parsed(records, width))
-        return Grid(flat, np.array(numbers, np.int64), ragged)
-
-    def _parsed(self, records: list[str], width: int) -> pa.Array:
-        names = list(map(str, range(width)))
-        block = min(2**31 - 1, max(2**24, 8 * max(map(len, records))))
-        table = csv.read_csv(
-            pa.py_buffer("\n".join([*records, ""]).encode()),
-            csv.ReadOptions(column_names=names, block_size=block, use_threads=False),
-            csv.ParseOptions(delimiter=self.delimiter, newlines_in_values=True),
-            csv.ConvertOptions(column_types=dict.fromkeys(names, pa.large_string())),
+        by_row = pc.split_pattern(pa.array(records, pa.large_string()), "\0").flatten()
+        order = np.arange(len(by_row)).reshape(-1, width).T.reshape(-1)
+        flat = pc.utf8_trim_whitespace(by_row.take(order))
+        return Table(
+            str(self.path),
+            names,
+            lambda place: flat.slice(place * len(numbers), len(numbers)),
+            np.array(numbers, np.int64),
+            delimiter=self.delimiter,
+            decimal=self.decimal,
+            faults=faults,
+            flat=flat,
         )
-        return pa.concat_arrays([chunk for column in table.columns for chunk in column.chunks])
 
-    def misfit(self, row: Row, width: int, model: int) -> str:
+    def _misfit(self, row: Row, width: int, model: int) -> str:
         """Why a ragged row does not fit the row on the line `model`."""
         if not row.size:
             return f"a quote is not closed. Check its quotes, and {self.keys}.delimiter=."

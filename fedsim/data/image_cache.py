@@ -12,7 +12,6 @@ import os
 import shutil
 import zlib
 from collections.abc import Iterator, Sequence
-from concurrent.futures import ThreadPoolExecutor
 from contextlib import suppress
 from pathlib import Path
 from typing import Any
@@ -24,11 +23,12 @@ from numpy import ndarray
 from numpy.lib import format as npy_format
 from tqdm import tqdm
 
-from fedsim.data.folders import cache_folder
 from fedsim.data.parts import Part
 from fedsim.data.pixels import Range, decode
+from fedsim.data.sources import cache_folder
 from fedsim.errors import InputError
 from fedsim.files import atomic
+from fedsim.kernels import threads
 from fedsim.limits import require_memory
 
 # Raise this whenever the layout of a file, or the pixels computed for an image, change.
@@ -129,25 +129,21 @@ def _each(
             faults[row] = str(error)
             return np.zeros(shape, np.uint8)
 
-    rows, threads = range(len(part)), _threads()
+    def several(rows: slice) -> list[ndarray]:
+        return list(map(one, range(start + rows.start, start + rows.stop)))
+
     batch = max(1, min(_BATCH, _BATCH_BYTES // math.prod(shape)))
+    # A few batches at a time bound the memory, and let a fault or an interrupt stop soon.
+    step = 4 * min(16, threads.count()) * batch
     bar = tqdm(total=len(part), desc="Decoding", unit="image", disable=None, delay=1, leave=False)
-    with bar, ThreadPoolExecutor(threads) as pool:
-        # A few batches at a time bound the memory, and let a fault or an interrupt stop soon.
-        for start in rows[:: 4 * threads * batch]:
-            firsts = rows[start : start + 4 * threads * batch : batch]
-            for images in pool.map(lambda at: list(map(one, rows[at : at + batch])), firsts):
+    with bar:
+        for start in range(0, len(part), step):
+            for images in threads.each(several, min(step, len(part) - start), batch):
                 yield from images
                 bar.update(len(images))
             if faults and not part.tolerant:
                 break
     part.reject_rows(faults)
-
-
-def _threads() -> int:
-    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
-    limit = os.environ.get("OMP_NUM_THREADS", "")
-    return max(1, min(cores or 1, int(limit) if limit.isdecimal() else 16))
 
 
 def _stamp(path: str) -> Any:

@@ -13,11 +13,10 @@ from fedsim.checks import whole
 from fedsim.data import image_cache
 from fedsim.data.assembly import assemble
 from fedsim.data.dataset import Dataset
-from fedsim.data.folders import is_folder
 from fedsim.data.parts import Inputs, Part, Request
-from fedsim.data.pixels import ENDINGS, Pixels, Range, levels, outline
+from fedsim.data.pixels import ENDINGS, Range, as_inputs, levels, outline
 from fedsim.data.schema import Schema
-from fedsim.data.sources import absolute
+from fedsim.data.sources import absolute, is_folder
 from fedsim.data.users import row_contents
 from fedsim.errors import InputError
 from fedsim.limits import require_memory
@@ -36,7 +35,7 @@ _SCORED, _SCORING_BYTES, _TRAINED, _TRAINING_BYTES = 500, 80, 300, 16
 def read(request: Request) -> Dataset:
     if request.source.size is not None:
         whole("data.size", request.source.size, 1, MAX_SIZE)
-    in_memory = request.train is not None or request.test is not None
+    in_memory = request.in_memory
     train, test = (request.train, request.test) if in_memory else _parts(request)
     done: dict[int, ndarray] = {}
 
@@ -56,8 +55,7 @@ def read(request: Request) -> Dataset:
         return Schema("images", shape, 0, mean=mean, deviation=deviation, details=details)
 
     def convert(schema: Schema, part: Part) -> Inputs:
-        found = pixels(part, schema.shape, schema.details.get("range"))
-        return Inputs(Pixels(found, schema.mean, schema.deviation))
+        return as_inputs(pixels(part, schema.shape, schema.details.get("range")), schema)
 
     if in_memory and train is not None:
         # A thumbnail, so that an id does not depend on data.size.

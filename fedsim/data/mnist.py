@@ -2,9 +2,12 @@
 
 import importlib.util
 import logging
+import math
 import re
+import struct
 import zlib
 from dataclasses import dataclass
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -12,10 +15,15 @@ from numpy.typing import NDArray
 
 from fedsim.data.built_in import assemble_pixels
 from fedsim.data.dataset import Dataset
-from fedsim.data.download import Remote, find_or_download
-from fedsim.data.folders import candidates, data_root, entries, is_folder
-from fedsim.data.idx import read_idx
+from fedsim.data.download import (
+    Remote,
+    candidates,
+    complete_set,
+    entries,
+    find_or_download,
+)
 from fedsim.data.parts import Request
+from fedsim.data.sources import is_folder, read_bytes
 from fedsim.errors import InputError
 
 _log = logging.getLogger(__name__)
@@ -64,33 +72,29 @@ FASHION_MNIST = Edition(
 
 _COPY = r"(?: ?\(\d+\))?"  # a browser's second download
 _TEST_DIGITS_PER_CLASS = 100
+_CONTENTS = {b"\0\0\x08\x01": "labels", b"\0\0\x08\x03": "images"}  # by IDX's magic number
+_SWAPPED = "Were two files swapped? Give each its right name."
 
 
 def read(request: Request) -> Dataset:
     name = request.source.name
     edition = FASHION_MNIST if name == FASHION_MNIST.name else MNIST
-    arrays = _read_5k() if name == "mnist5k" else _read(edition, data_root(request.source.root))
+    arrays = _read_5k() if name == "mnist5k" else _read(edition, request.source.root)
     train, test = ((arrays[role][:, None], arrays[role + 1]) for role in (0, 2))
     return assemble_pixels(request, train, test, [edition.mean], [edition.deviation])
 
 
-def _read(edition: Edition, root: Path) -> list[NDArray[np.uint8]]:
-    paths = find_or_download(
-        edition.title,
-        root,
-        edition.torchvision,
-        lambda: _find(edition, root),
-        lambda: _remote(edition),
-    )
-    arrays = []
+def _read(edition: Edition, root: str | None) -> list[NDArray[np.uint8]]:
+    find, remote = partial(_find, edition), partial(_remote, edition)
+    paths = find_or_download(edition.title, root, edition.torchvision, find, remote)
+    arrays = [read_idx(path, len(shape)) for path, shape in zip(paths, SHAPES, strict=True)]
     for role, path in enumerate(paths):
-        arrays.append(read_idx(path, len(SHAPES[role])))
         _check_identity(edition, role, path, arrays[role])
     for images, labels in ((0, 1), (2, 3)):
         if len(arrays[images]) != len(arrays[labels]):
             raise InputError(
                 f"{paths[images]} has {len(arrays[images]):,} images, but {paths[labels]} has "
-                f"{len(arrays[labels]):,} labels. Were two files swapped? Give each its right name."
+                f"{len(arrays[labels]):,} labels. {_SWAPPED}"
             )
     if arrays[0].shape[1:] != arrays[2].shape[1:]:
         raise InputError(
@@ -98,6 +102,24 @@ def _read(edition: Edition, root: Path) -> list[NDArray[np.uint8]]:
             f"{arrays[2].shape[1:]}. Use the files of one data set."
         )
     return arrays
+
+
+def read_idx(path: Path, dimensions: int) -> NDArray[np.uint8]:
+    """Labels (1 dimension) or images (3): a magic number, big-endian sizes, and then bytes."""
+    content, start, cure = read_bytes(path), 4 + 4 * dimensions, "Replace it with a good copy."
+    if len(content) < 4:
+        raise InputError(f"{path} is truncated. {cure}")
+    if (magic := content[:4]) not in _CONTENTS:
+        raise InputError(f"{path} is no IDX file of images or labels: it starts {magic!r}. {cure}")
+    if magic[3] != dimensions:
+        raise InputError(f"{path} holds {_CONTENTS[magic]}, against its name. {_SWAPPED}")
+    shape = struct.unpack(f">{dimensions}I", content[4:start].ljust(start - 4, b"\xff"))
+    if surplus := len(content) - start - math.prod(shape):
+        fault = "truncated" if surplus < 0 else "longer than its header says"
+        raise InputError(f"{path} is {fault}. {cure}")
+    if 0 in shape:
+        raise InputError(f"{path} holds no {_CONTENTS[magic]}. {cure}")
+    return np.frombuffer(content, np.uint8, offset=start).reshape(shape)
 
 
 def _read_5k() -> list[NDArray[np.uint8]]:
@@ -123,33 +145,21 @@ def _remote(edition: Edition) -> Remote:
     import torchvision.datasets
 
     published = getattr(torchvision.datasets, edition.torchvision)
-    return Remote(published.mirrors, published.resources)
+    return published.mirrors, published.resources
 
 
 def _find(edition: Edition, root: Path) -> list[Path] | None:
     """The four files from one folder, in the order of FILES, or None if there is none of them."""
-    partial = None
-    for folder in candidates(root, re.compile(edition.pattern + _COPY).fullmatch):
-        found = _files_in(edition, folder)
-        if len(found) == len(FILES):
-            return [found[role] for role in range(len(FILES))]
-        if found and partial is None:
-            missing = ", ".join(name for role, name in enumerate(FILES) if role not in found)
-            partial = f"{folder} holds only a part of {edition.title}: it lacks {missing}."
-    if partial:
-        raise InputError(
-            f"{partial} Add what is missing (gzipped or not), or set data.root to an empty "
-            "folder for a fresh download."
-        )
-    return None
+    folders = candidates(root, re.compile(edition.pattern + _COPY).fullmatch)
+    return complete_set(edition.title, FILES, {x: _files_in(edition, x) for x in folders})
 
 
-def _files_in(edition: Edition, folder: Path) -> dict[int, Path]:
+def _files_in(edition: Edition, folder: Path) -> dict[str, Path]:
     file_name = re.compile(
         rf"(?:{edition.pattern}[-_.])?(train|t10k|test)[-_.](images|labels)"
         rf"(?:[-_.]idx[13]?)?(?:[-_.]ubyte)?{_COPY}(?:\.gz|\.bin)?"
     )
-    found: dict[int, Path] = {}
+    found: dict[str, Path] = {}
     # Shortest name first: an unpacked file reads faster than the .gz beside it.
     for entry in sorted(entries(folder), key=lambda entry: len(entry.name)):
         if match := file_name.fullmatch(entry.name.lower()):
@@ -157,7 +167,7 @@ def _files_in(edition: Edition, folder: Path) -> dict[int, Path]:
             # Kaggle, and some unpackers, put each file in a folder of its own name.
             for path in entries(entry) if is_folder(entry) else [entry]:
                 if file_name.fullmatch(path.name.lower()):
-                    found.setdefault(role, path)
+                    found.setdefault(FILES[role], path)
     return found
 
 
@@ -169,10 +179,8 @@ def _check_identity(edition: Edition, role: int, path: Path, values: NDArray[np.
     if checksum == edition.checksums[role]:
         return
     if checksum in edition.checksums:
-        raise InputError(
-            f"{path} holds the content of {FILES[edition.checksums.index(checksum)]}. Were two "
-            "files swapped? Give each its right name."
-        )
+        name = FILES[edition.checksums.index(checksum)]
+        raise InputError(f"{path} holds the content of {name}. {_SWAPPED}")
     for other in (MNIST, FASHION_MNIST):
         if checksum in other.checksums:
             raise InputError(

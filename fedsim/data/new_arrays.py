@@ -9,14 +9,11 @@ import numpy as np
 from numpy import ndarray
 
 from fedsim.data import arrays, memory, padding
-from fedsim.data.dataset import standardise
-from fedsim.data.folders import is_folder
-from fedsim.data.npy import NPY_MAGIC, ZIP_MAGIC, read_npy
-from fedsim.data.npz import read_inputs
+from fedsim.data.npz import is_numpy, read_array
 from fedsim.data.parts import Inputs, Part
 from fedsim.data.schema import Schema
 from fedsim.data.source import Source
-from fedsim.data.sources import absolute, first_bytes
+from fedsim.data.sources import absolute, is_folder
 from fedsim.data.vectors import read_vectors
 from fedsim.errors import InputError
 
@@ -49,10 +46,8 @@ def _from_path(schema: Schema, path: Path) -> Inputs:
         if not (files := image_files(path, [])):
             raise InputError(f"{path} holds no images. Give a file, or a folder of images.")
         return _from_files(schema, files, [Path(x).relative_to(path).as_posix() for x in files])
-    start = first_bytes(path)
-    if start.startswith((NPY_MAGIC, ZIP_MAGIC)):
-        values = read_npy(path) if start.startswith(NPY_MAGIC) else read_inputs(path)
-        return _from_array(schema, values, str(path))
+    if is_numpy(path):
+        return _from_array(schema, read_array(path), str(path))
     if len(schema.shape) > 1:
         return _from_files(schema, [str(path)], [path.name])
     return _from_array(schema, read_vectors(path), str(path))
@@ -65,15 +60,14 @@ def _from_files(schema: Schema, files: list[str], names: list[str]) -> Inputs:
 
 def _from_images(schema: Schema, part: Part) -> Inputs:
     from fedsim.data.image_cache import decoded
-    from fedsim.data.pixels import Pixels
+    from fedsim.data.pixels import as_inputs
 
     if not schema.mean or schema.shape[0] not in (1, 3, 4):
         raise InputError(
             f"This model was trained on arrays of shape {tuple(schema.shape)}, not on pixels. "
             "Give arrays that are prepared in the same way."
         )
-    pixels = decoded(part, schema.shape, schema.details.get("range"))
-    return Inputs(Pixels(pixels, schema.mean, schema.deviation))
+    return as_inputs(decoded(part, schema.shape, schema.details.get("range")), schema)
 
 
 def _from_array(
@@ -112,8 +106,6 @@ def _from_array(
         if (1, *batch.shape[1:]) == shape:
             batch = batch[:, None]
         if batch.shape[1:] == shape:
-            if batch.dtype == np.uint8 and schema.kind != "npz":
-                return Inputs(standardise(batch, schema.mean, schema.deviation))
             if batch.dtype != np.uint8 and meaning == "pixels" and batch.size:
                 _check_standardised(schema, batch, name)
             return arrays.convert(schema, Part(name, batch))

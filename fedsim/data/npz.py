@@ -1,88 +1,101 @@
-"""The arrays in a file of numpy.savez."""
+"""NumPy's .npy and .npz files, read with their headers checked first and never through pickle."""
 
 import math
-import zipfile
-import zlib
-from collections.abc import Callable, Sequence
+from collections.abc import Mapping
 from pathlib import Path
+from typing import IO
+from zipfile import ZipFile
 
 import numpy as np
 from numpy import ndarray
+from numpy.lib import format as npy_format
 
-from fedsim.data.npy import ZIP_MAGIC, read_array, read_header
-from fedsim.data.sources import first_bytes, require_size
+from fedsim.data.sources import NPY_MAGIC, ZIP_MAGIC, first_bytes, naming_damage, require_size
 from fedsim.errors import InputError
-from fedsim.limits import require_memory
 
-SAVE = "numpy.savez(path, x_train=…, y_train=…, x_test=…, y_test=…)"
-
+_SAVE = "numpy.savez(path, x_train=…, y_train=…, x_test=…, y_test=…)"
 _KEYS = ("x_train", "y_train", "x_test", "y_test", "user_train")
 
 
-def read_archive(path: Path, required: Sequence[str], sides: Sequence[str]) -> dict[str, ndarray]:
-    """The arrays of those `sides`, train or test."""
-    return _read(path, lambda archive: _members(archive, path, required, sides))
+def is_numpy(path: Path) -> bool:
+    return first_bytes(path).startswith((NPY_MAGIC, ZIP_MAGIC)) and path.suffix.lower() != ".xlsx"
 
 
-def read_inputs(path: Path) -> ndarray:
-    """The file's only array, or else x, or else x_test."""
-
-    def choose(archive: zipfile.ZipFile) -> dict[str, zipfile.ZipInfo]:
-        members = {x.filename.removesuffix(".npy").lower(): x for x in archive.infolist()}
+def read_array(path: Path) -> ndarray:
+    """The array of a .npy. Of a .npz, its only array, or else x, or else x_test."""
+    if first_bytes(path).startswith(NPY_MAGIC):
+        with naming_damage(path), path.open("rb") as stream:
+            count, dtype = _header(stream, path.stat().st_size, str(path))
+            require_size(count * dtype.itemsize, path, 1 + 8 / max(1, dtype.itemsize))
+            return _load(stream)
+    with naming_damage(path), ZipFile(path) as archive:
+        members = _members(archive, path)
         for key in members if len(members) == 1 else ("x", "x_test"):
             if key in members:
-                return {"x": members[key]}
-        raise InputError(f"{path} has the arrays {list(members)[:10]}. Save the inputs as x.")
-
-    return _read(path, choose)["x"]
+                return _arrays(archive, path, {"x": members[key]})["x"]
+    raise InputError(f"{path} has the arrays {list(members)[:10]}. Save the inputs as x.")
 
 
-def _read(
-    path: Path, choose: Callable[[zipfile.ZipFile], dict[str, zipfile.ZipInfo]]
-) -> dict[str, ndarray]:
-    """Sizes are checked before any array is read."""
+def read_archive(path: Path, sides: Mapping[str, bool], fields: str) -> dict[str, ndarray]:
+    """`sides` says of train or test whether it must be there. If it is, so are its `fields`."""
     if not first_bytes(path).startswith(ZIP_MAGIC):
-        raise InputError(f"{path} is no .npz file. Write one with {SAVE}.")
-    try:
-        with zipfile.ZipFile(path) as archive:
-            members = choose(archive)
-            stored = converted = 0
-            for key, member in members.items():
-                with archive.open(member) as stream:
-                    shape, dtype = read_header(stream, member.file_size, f"{key} in {path}")
-                stored += math.prod(shape) * dtype.itemsize
-                if dtype != np.float32:
-                    narrow = key.startswith("x") and (dtype.kind in "fb" or dtype == np.uint8)
-                    converted += math.prod(shape) * (4 if narrow else 8)
-            require_size(stored, f"Unpacked, {path}")
-            require_memory(stored + converted, f"Reading {path}", "Use a part of the data.")
-            arrays = {}
-            for key, member in members.items():
-                with archive.open(member) as stream:
-                    arrays[key] = read_array(stream, f"{key} in {path}")
-            return arrays
-    # zipfile raises RuntimeError for a password or an unknown method of compression.
-    except (zipfile.BadZipFile, zlib.error, EOFError, OSError, RuntimeError, UnicodeError) as error:
-        raise InputError(f"{path} is truncated or damaged ({error}). Save it again.") from error
+        raise InputError(f"{path} is no .npz file. Write one with {_SAVE}.")
+    with naming_damage(path), ZipFile(path) as archive:
+        members = _members(archive, path)
+        chosen = {key: members[key] for key in _KEYS if key in members and key.endswith((*sides,))}
+        there = [side for side in sides if sides[side] or any(x.endswith(side) for x in chosen)]
+        required = [f"{field}_{side}" for side in there for field in fields]
+        if missing := [key for key in required if key not in members]:
+            present = ", ".join(list(members)[:10]) or "nothing"
+            raise InputError(f"{path} lacks {', '.join(missing)}; it has {present}. Use {_SAVE}.")
+        # Ignoring misnamed ids would protect single examples where the author meant whole users.
+        for key in members if "train" in sides and "user_train" not in members else ():
+            if ("user" in key or "client" in key) and "test" not in key:
+                raise InputError(
+                    f"{path} has an array {key!r}, but users' ids are read from user_train only. "
+                    "Rename it, or leave it out."
+                )
+        return _arrays(archive, path, chosen)
 
 
-def _members(
-    archive: zipfile.ZipFile, path: Path, required: Sequence[str], sides: Sequence[str]
-) -> dict[str, zipfile.ZipInfo]:
-    members: dict[str, zipfile.ZipInfo] = {}
-    for member in archive.infolist():
-        key = member.filename.removesuffix(".npy").lower()
-        if key in members and key in _KEYS:
+def _members(archive: ZipFile, path: Path) -> dict[str, str]:
+    members: dict[str, str] = {}
+    for name in archive.namelist():
+        if (key := name.removesuffix(".npy").lower()) in members and key in _KEYS:
             raise InputError(f"{path} has two arrays called {key}, ignoring case. Keep one.")
-        members[key] = member
-    if missing := [key for key in required if key not in members]:
-        present = ", ".join(list(members)[:10]) or "nothing"
-        raise InputError(f"{path} lacks {', '.join(missing)}; it has {present}. Use {SAVE}.")
-    # Ignoring misnamed ids would protect single examples where the author meant whole users.
-    for key in [] if "user_train" in members or "train" not in sides else members:
-        if ("user" in key or "client" in key) and "test" not in key:
-            raise InputError(
-                f"{path} has an array {key!r}, but users' ids are read from user_train only. "
-                "Rename it, or leave it out."
-            )
-    return {key: members[key] for key in _KEYS if key in members and key.endswith(tuple(sides))}
+        members[key] = name
+    return members
+
+
+def _arrays(archive: ZipFile, path: Path, members: Mapping[str, str]) -> dict[str, ndarray]:
+    """Sizes are checked before any array is read."""
+    streams, stored, converted = {key: archive.open(name) for key, name in members.items()}, 0, 0
+    for key, stream in streams.items():
+        count, dtype = _header(stream, archive.getinfo(members[key]).file_size, f"{key} in {path}")
+        narrow = key.startswith("x") and (dtype.kind in "fb" or dtype == np.uint8)
+        stored += count * dtype.itemsize
+        converted += 0 if dtype == np.float32 else count * (4 if narrow else 8)
+    require_size(stored, f"{path}, unpacked,", 1 + converted / max(1, stored))
+    return {key: _load(stream) for key, stream in streams.items()}
+
+
+def _header(stream: IO[bytes], stored: int, what: str) -> tuple[int, np.dtype]:
+    """The size and type of the array in a stream of `stored` bytes, if it is safe to read."""
+    if npy_format.read_magic(stream) == (1, 0):
+        shape, _, dtype = npy_format.read_array_header_1_0(stream)
+    else:
+        shape, _, dtype = npy_format.read_array_header_2_0(stream)
+    if dtype.hasobject:
+        raise InputError(
+            f"{what} holds Python objects, and fedsim loads no pickle. Save a rectangular array "
+            "of numbers, with .astype(float), or for user ids .astype(str)."
+        )
+    require_size(size := math.prod(shape) * dtype.itemsize, what)
+    if min(shape, default=0) < 0 or size > stored - stream.tell():
+        raise InputError(f"{what} is truncated: its header promises {shape}. Save it again.")
+    return math.prod(shape), dtype
+
+
+def _load(stream: IO[bytes]) -> ndarray:
+    stream.seek(0)
+    return npy_format.read_array(stream, allow_pickle=False)

@@ -1,15 +1,15 @@
 """Which user holds which training examples."""
 
 from dataclasses import dataclass
-from numbers import Integral
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
 from fedsim import limits
+from fedsim.checks import one_of, whole
 from fedsim.data.dataset import Dataset
-from fedsim.errors import InputError, unknown
+from fedsim.errors import InputError
 
 SCHEMES = ("iid", "dirichlet", "shards")
 MAX_ALPHA = 1e9
@@ -53,8 +53,7 @@ def partition(
     each class in proportions drawn from Dirichlet(`alpha`); `shards` sorts by label, cuts into
     equal pieces and gives `shards` of them to each user. A seed of None uses the system's entropy.
     """
-    if scheme not in SCHEMES:
-        raise unknown("partition", scheme, SCHEMES)
+    one_of("partition", scheme, SCHEMES)
     labels, owners = dataset.y_train, dataset.user_train
     if owners is not None and not (dataset.rows_as_users and users is not None):
         if users is not None or scheme != "iid":
@@ -69,11 +68,9 @@ def partition(
             raise InputError(f"partition={scheme} needs the number of users: add users=100, say.")
         return _group(np.arange(len(labels), dtype=np.int64), len(labels))
 
-    _require_count("users", users, limits.MAX_USERS)
-    if seed is not None and not (isinstance(seed, Integral) and seed >= 0):
-        raise InputError(f"seed must be a whole number of at least 0, not {seed!r}.")
+    whole("users", users, 1, limits.MAX_USERS)
     limits.require_memory(32 * users, f"A partition among {users:,} users", "Lower users.")
-    rng = np.random.default_rng(None if seed is None else [_STREAM, seed])
+    rng = np.random.default_rng(None if seed is None else [_STREAM, whole("seed", seed, 0)])
     if scheme != "iid":
         labels = _strata(labels, scheme)
     if scheme == "dirichlet":
@@ -114,18 +111,13 @@ def _dirichlet_owners(
 def _shard_owners(
     labels: NDArray[np.int64], users: int, shards: int, rng: np.random.Generator
 ) -> NDArray[np.int64]:
-    _require_count("partition.shards", shards, limits.MAX_USERS // users)
+    whole("partition.shards", shards, 1, limits.MAX_USERS // users)
     pieces, size = users * shards, len(labels)
     limits.require_memory(8 * pieces, f"Dealing {pieces:,} shards", "Lower partition.shards.")
     by_label = np.lexsort((rng.permutation(size), labels))
     owners = np.empty(size, np.int64)
     owners[by_label] = rng.permutation(pieces)[np.arange(size) * pieces // size] // shards
     return owners
-
-
-def _require_count(key: str, value: object, most: int) -> None:
-    if isinstance(value, bool) or not isinstance(value, Integral) or not 1 <= int(value) <= most:
-        raise InputError(f"{key} must be a whole number from 1 to {most:,}, not {value!r}.")
 
 
 def _group(owners: NDArray[np.int64], users: int) -> Partition:

@@ -42,7 +42,7 @@ class Part:
     classes: list[str] | None = None  # names that come with the data, by number
     columns: list[str] | None = None  # the names of the labels' columns
     ids: ndarray | None = None  # of the examples, where they have some of their own
-    contents: Callable[["Part"], Iterable[bytes]] | None = None  # else, what tells them apart
+    contents: Callable[["Part"], Iterable[bytes]] | None = None  # unless `x` and `labels` as arrays
     others: dict[str, ndarray] = field(default_factory=dict)  # a tokenizer's columns, as given
     unusable: ndarray = field(init=False)
 
@@ -103,13 +103,17 @@ class Request:
 
     source: Source
     targets: Targets = "classes"
-    train: Any = None
-    test: Any = None
+    train: Part | None = None
+    test: Part | None = None
     user_ids: Any = None
     need_train: bool = True
     need_test: bool = True
     node: bool = False
     for_encoder: bool = False
+
+    @property
+    def in_memory(self) -> bool:
+        return self.train is not None or self.test is not None
 
     def path(self, example: str) -> str:
         if not self.source.path:

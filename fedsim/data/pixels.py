@@ -5,14 +5,17 @@ import re
 import sys
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
+from functools import partial
 from typing import Any
 
 import numpy as np
 from numpy import ndarray
 from PIL import Image, ImageOps
 
-from fedsim.data.dataset import standardise
-from fedsim.data.rows import Lazy
+from fedsim.data.parts import Inputs
+from fedsim.data.rows import Mapped
+from fedsim.data.scales import standardised_pixels
+from fedsim.data.schema import Schema
 from fedsim.errors import InputError
 
 MAX_PIXELS = 80_000_000
@@ -30,15 +33,10 @@ _DEEP_COLOUR = re.compile(r"(RGB[AX]?;16)([BLN])")  # a raw mode, of which Pillo
 Range = Sequence[float]  # the levels of a deep image that become 0 and 255
 
 
-class Pixels(Lazy):
+def as_inputs(pixels: ndarray, schema: Schema) -> Inputs:
     """uint8 images (n, C, H, W), perhaps on disk, standardised on demand."""
-
-    def __init__(self, pixels: ndarray, mean: Sequence[float], deviation: Sequence[float]) -> None:
-        super().__init__(pixels.shape)
-        self._pixels, self._mean, self._deviation = np.asarray(pixels), mean, deviation
-
-    def make(self, rows: slice | ndarray) -> ndarray:
-        return standardise(self._pixels[rows], self._mean, self._deviation)
+    scaled = partial(standardised_pixels, mean=schema.mean, deviation=schema.deviation)
+    return Inputs(Mapped(np.asarray(pixels), scaled))
 
 
 def outline(item: Any) -> tuple[bool, int, int]:

@@ -2,6 +2,9 @@
 
 import math
 from abc import ABC, abstractmethod
+from collections.abc import Callable
+from functools import partial
+from operator import getitem
 from typing import Any, Protocol
 
 import numpy as np
@@ -56,13 +59,16 @@ class Lazy(ABC):
         return np.asarray(self.make(slice(None)), dtype)
 
 
-class Subset(Lazy):
-    def __init__(self, whole: Rows, rows: ndarray) -> None:
-        super().__init__((len(rows), *whole.shape[1:]), whole.dtype)
-        self._whole, self._rows = whole, rows
+class Mapped(Lazy):
+    """`function` of some rows of `source`, which may be on disk or sparse. It must pickle."""
+
+    def __init__(self, source: Any, function: Callable[[Any], ndarray]) -> None:
+        empty = function(source[:0])
+        super().__init__((source.shape[0], *empty.shape[1:]), empty.dtype)
+        self._source, self._function = source, function
 
     def make(self, rows: slice | ndarray) -> ndarray:
-        return self._whole[self._rows[rows]]
+        return self._function(self._source[rows])
 
 
 def take(values: Any, rows: ndarray) -> Any:
@@ -75,4 +81,4 @@ def take(values: Any, rows: ndarray) -> Any:
         return values[rows]
     if not isinstance(values, ndarray) and hasattr(values, "take"):
         return values.take(rows)
-    return Subset(values, rows)
+    return Mapped(rows, partial(getitem, values))

@@ -2,11 +2,14 @@
 
 import logging
 import math
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from typing import Any
 
 import numpy as np
 from numpy import ndarray
+from numpy.typing import NDArray
+
+from fedsim.limits import require_memory
 
 _log = logging.getLogger(__name__)
 _BLOCK = 2**22
@@ -22,8 +25,8 @@ def moments(x: ndarray) -> dict[str, Any]:
     axes = (0, 2, 3) if x.ndim == 4 else (0,)
     count = math.prod(x.shape[axis] for axis in axes)
     with np.errstate(all="ignore"):  # rows that are not finite are refused later
-        mean = sum(block.sum(axes, keepdims=True) for block in _blocks(x)) / count
-        squares = sum(((block - mean) ** 2).sum(axes, keepdims=True) for block in _blocks(x))
+        mean = sum(block.sum(axes, keepdims=True) for block in blocks(x)) / count
+        squares = sum(((block - mean) ** 2).sum(axes, keepdims=True) for block in blocks(x))
         deviation = np.sqrt(squares / count)
     deviation[x.min(axes, keepdims=True) == x.max(axes, keepdims=True)] = 1
     return {"mean": np.asarray(mean)[0].tolist(), "deviation": deviation[0].tolist()}
@@ -34,7 +37,7 @@ def standardized(x: ndarray, found: Mapping[str, Any]) -> ndarray:
     mean, deviation = np.array(found["mean"]), np.array(found["deviation"])
     result, start = np.empty(x.shape, np.float32), 0
     with np.errstate(all="ignore"):
-        for block in _blocks(x):
+        for block in blocks(x):
             result[start : start + len(block)] = ((block - mean) / deviation).clip(-_CUT, _CUT)
             start += len(block)
     return result
@@ -56,7 +59,21 @@ def warn_if_uneven(x: ndarray, name: str) -> None:
         )
 
 
-def _blocks(x: ndarray) -> Iterator[ndarray]:
+def blocks(x: ndarray, dtype: Any = np.float64) -> Iterator[ndarray]:
     step = max(1, _BLOCK // max(1, x[:1].size))
     for start in range(0, len(x), step):
-        yield np.ascontiguousarray(x[start : start + step], np.float64)
+        yield np.ascontiguousarray(x[start : start + step], dtype)
+
+
+def standardised_pixels(
+    pixels: NDArray[np.uint8], mean: Sequence[float], deviation: Sequence[float]
+) -> NDArray[np.float32]:
+    """(pixels / 255 − mean) / deviation per channel of (n, C, H, W), with no temporary array."""
+    require_memory(4 * pixels.size, "The data set", "Use fewer images.")
+    offset, scale = (
+        (255 * np.array(values)).astype(np.float32).reshape(-1, 1, 1)
+        for values in (mean, deviation)
+    )
+    images: NDArray[np.float32] = np.subtract(pixels, offset, dtype=np.float32, order="C")
+    images /= scale
+    return images

@@ -1,13 +1,20 @@
-"""What every reader checks before it trusts a file."""
+"""Paths, and what every reader checks before it trusts a file."""
 
+import gzip
 import os
 import stat
+from collections.abc import Iterator
+from contextlib import contextmanager
 from pathlib import Path
+
+import platformdirs
 
 from fedsim import limits
 from fedsim.errors import InputError
 
-GZIP_MAGIC = b"\x1f\x8b"
+GZIP_MAGIC, NPY_MAGIC, ZIP_MAGIC = b"\x1f\x8b", b"\x93NUMPY", b"PK"
+
+is_folder = os.path.isdir  # Path.is_dir raises for lack of permission
 
 
 def absolute(path: str | os.PathLike[str]) -> Path:
@@ -16,16 +23,21 @@ def absolute(path: str | os.PathLike[str]) -> Path:
     return Path(os.path.expanduser(path)).absolute()  # noqa: PTH111
 
 
-def first_bytes(path: Path, count: int = 8) -> bytes:
+def cache_folder() -> Path:
+    """fedsim's folder in the user's cache. It may not exist yet."""
+    return platformdirs.user_cache_path("fedsim")
+
+
+def first_bytes(path: Path) -> bytes:
     """The start of a file that is regular, readable, not empty and within the size limit."""
     try:
         status = path.stat()
         if not stat.S_ISREG(status.st_mode):
             kind = "a folder" if stat.S_ISDIR(status.st_mode) else "a pipe or a device"
             raise InputError(f"{path} is {kind}. Give the path of a file.")
-        require_size(status.st_size, str(path))
+        require_size(status.st_size, path)
         with path.open("rb") as stream:
-            start = stream.read(max(count, 32))
+            start = stream.read(32)
     except FileNotFoundError:
         raise InputError(f"{path} does not exist. Check the path.") from None
     except OSError as error:
@@ -34,13 +46,37 @@ def first_bytes(path: Path, count: int = 8) -> bytes:
         raise InputError(f"{path} is empty. Save or download it again.")
     if start.startswith(b"version https://git-lfs"):
         raise InputError(f"{path} is a Git LFS pointer, not the data. Run `git lfs pull`.")
-    return start[:count]
+    return start
 
 
-def require_size(size: int, what: str) -> None:
-    """Refuse `size` bytes of content, stored or unpacked, above the limit for one file."""
+def read_bytes(path: Path, copies: int = 2) -> bytes:
+    """The content, unpacked if it is gzipped. Memory must hold that many `copies` of it."""
+    if not first_bytes(path).startswith(GZIP_MAGIC):
+        require_size(path.stat().st_size, path, copies)
+        return path.read_bytes()
+    blocks: list[bytes] = []
+    with naming_damage(path), gzip.open(path) as stream:
+        while block := stream.read(2**24):
+            blocks.append(block)
+            require_size(sum(map(len, blocks)), f"{path}, unpacked,", copies)
+    return b"".join(blocks)
+
+
+def require_size(size: int, what: object, copies: float = 0) -> None:
+    """Refuse `size` bytes above the limit for one file, or if memory cannot hold their `copies`."""
+    cure = "Use a part of the data."
     if size > limits.MAX_FILE_BYTES:
-        raise InputError(
-            f"{what} holds {size:,} bytes, and the limit is {limits.MAX_FILE_BYTES:,}. "
-            "Use a part of the data."
-        )
+        limit = f"{limits.MAX_FILE_BYTES:,}"
+        raise InputError(f"{what} holds {size:,} bytes, and the limit is {limit}. {cure}")
+    limits.require_memory(copies * size, f"Reading {what}", cure)
+
+
+@contextmanager
+def naming_damage(what: object, problem: str = "is truncated or damaged") -> Iterator[None]:
+    """Around a library's parser, which raises many kinds of error for a bad file."""
+    try:
+        yield
+    except (InputError, MemoryError):
+        raise
+    except Exception as error:
+        raise InputError(f"{what} {problem} ({error}). Save or download it again.") from error

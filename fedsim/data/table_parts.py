@@ -1,21 +1,28 @@
-"""The files or frames of `data=table` and `data=text`, as parts with their users."""
+"""The files or frames of `data=table` and `data=text` as parts: to train on, and to predict."""
 
 import logging
+import os
 import re
 from collections.abc import Sequence
+from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from fedsim.data import numerals
-from fedsim.data.cells import SUMMARY, USER, Table, names_an_id
-from fedsim.data.decoding import Dialect
+from fedsim.data import memory
+from fedsim.data.cells import USER, Table, from_columns
+from fedsim.data.decoding import COPIES, KEYS, UNDECODED, Dialect, decode, undecoded
+from fedsim.data.npz import is_numpy, read_array
 from fedsim.data.parts import Part, Request
-from fedsim.data.sources import absolute
+from fedsim.data.schema import Schema
+from fedsim.data.source import CsvOptions
+from fedsim.data.sources import absolute, first_bytes, read_bytes
 from fedsim.data.tables import read_table
+from fedsim.data.workbook import is_table
 from fedsim.errors import InputError
 
 _log = logging.getLogger(__name__)
+_NAME = "The input"
 
 
 def names_in(key: str, value: Any) -> list[str]:
@@ -34,21 +41,17 @@ def dialect_of(request: Request, private: bool) -> Dialect:
 def table_part(request: Request, side: str, wanted: list[str], least: int = 1) -> Part | None:
     """The `side` train or test, if it is given and needed."""
     source, private = request.source, side == "train"
-    tolerant, users = request.node and private, names_in("user", source.user) * private
-    dialect = dialect_of(request, private)
-    if request.train is not None or request.test is not None:
-        part: Part | None = getattr(request, side)
-    elif private and request.need_train:
+    dialect, users = dialect_of(request, private), names_in("user", source.user) * private
+    tolerant, part = dialect.tolerant, request.train if private else request.test
+    if not request.in_memory and private and request.need_train:
         like = None
         if tolerant and source.csv.header is False:  # no user's row may set the layout
             if not source.test:
                 raise InputError("A node's table needs a header, or else the test file. Add one.")
-            like = read_table(absolute(source.test), Dialect(source.csv), [], least)
-        part = file_part(request.path("FILE"), dialect, wanted + users, least, like)
-    elif not private and source.test:
-        part = file_part(source.test, dialect, wanted, least)
-    else:
-        part = None
+            like = read_table(absolute(source.test), Dialect(source.csv), [], least).x
+        part = read_table(absolute(request.path("FILE")), dialect, wanted + users, least, like)
+    elif not request.in_memory and not private and source.test:
+        part = read_table(absolute(source.test), dialect, wanted, least)
     if part is None:
         return None
     table: Table = part.x
@@ -65,37 +68,42 @@ def table_part(request: Request, side: str, wanted: list[str], least: int = 1) -
     return part
 
 
-def file_part(
-    file: Any, dialect: Dialect, wanted: list[str], least: int = 1, like: Table | None = None
-) -> Part:
-    table = read_table(absolute(file), dialect, wanted, least, like)
-    part = Part(table.name, table, tolerant=dialect.tolerant, where=table.place)
-    part.reject_rows(table.faults)
-    return part
-
-
-def refuse_totals(part: Part) -> None:
-    if part.x.delimiter and len(part) and not part.tolerant:
-        found = numerals.matching(first := part.x.fetch(0), SUMMARY)
-        if found[-1] and found.sum() == 1:
-            part.reject(found, lambda row: f"{first[row].as_py()!r} is no example. Remove the row.")
-
-
-def refuse_units(part: Part, names: list[str]) -> None:
-    """Refuse a first row that has no number, and words above a column of numbers among `names`."""
-    table: Table = part.x
-    if not table.delimiter or len(table) < 3 or part.tolerant:
-        return
-    top = [table.fetch(place)[0].as_py() for place in range(len(table.names))]
-    for name, cell in zip(table.names, top, strict=True):
-        if name not in names or names_an_id(name) or re.fullmatch(numerals.MISSING, cell.lower()):
-            continue
-        if any(map(numerals.is_number, top)):
-            return
-        below = table.column(name)[1:]
-        below = below.filter(~numerals.matching(below, numerals.MISSING))
-        if len(below) > 1 and numerals.matching(below, r"[+-]?[\d.,' ]+(?:e[+-]?\d+)?").all():
+def new_part(schema: Schema, inputs: Any, columns: list[str]) -> Part:
+    """A table with the `columns` and the schema's text. Bare sentences do where that is all."""
+    text = schema.details["text"]
+    options = Dialect(CsvOptions(**schema.details["csv"]), reading=schema.reading)
+    wanted, only_text = columns + [text] * (text is not None), not columns
+    if isinstance(inputs, str) and only_text and not _is_path(inputs):
+        inputs = [inputs]
+    if isinstance(inputs, str | os.PathLike):
+        path = absolute(inputs)
+        if is_numpy(path):
+            inputs = read_array(path)
+        elif is_table(path) or first_bytes(path).startswith(b"PAR1") or not only_text:
+            return read_table(path, options, wanted)
+        else:
+            inputs = list(filter(str.strip, read_plain(path, options).split("\n")))
+    found = memory.columns_of(inputs, _NAME)
+    if not isinstance(found, dict):
+        if not (only_text and all(isinstance(item, str) for item in found)):
             raise InputError(
-                f"{table.place(0)}: it looks like a row of units or a second header, with "
-                f"{numerals.quote(cell)} above the numbers of column {name!r}. Remove the row."
+                f"This model takes rows with the columns {', '.join(wanted)}. Give a table's "
+                "path, a frame or a list of dicts."
             )
+        found = {text: list(found)}
+    table = from_columns(found, _NAME)
+    return Part(_NAME, table, where=table.place)
+
+
+def read_plain(path: Path, dialect: Dialect) -> str:
+    text = decode(read_bytes(path, COPIES), path, dialect)
+    if (place := text.find(UNDECODED)) >= 0 and not dialect.tolerant:
+        line = text.count("\n", 0, place) + 1
+        raise InputError(f"{path}, line {line}: it {undecoded(KEYS)}")
+    return text.replace(UNDECODED, "?")
+
+
+def _is_path(text: str) -> bool:
+    """A mistyped file name must not be labelled as a sentence."""
+    named = re.search(r"\.(?:csv|tsv|txt|jsonl?|parquet|xlsx|gz|np[yz])\Z", text, re.IGNORECASE)
+    return bool(named) or os.path.isfile(text)  # noqa: PTH113  (Path's raises on a long name)

@@ -2,7 +2,9 @@
 
 import json
 import logging
+from collections import defaultdict
 from dataclasses import asdict
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -14,12 +16,12 @@ from fedsim.data.assembly import assemble
 from fedsim.data.cells import Table, name_key
 from fedsim.data.columns import Column
 from fedsim.data.dataset import Dataset
-from fedsim.data.new_rows import new_part
+from fedsim.data.decoding import KEYS
 from fedsim.data.parts import Inputs, Part, Request
-from fedsim.data.rows import Lazy
+from fedsim.data.rows import Mapped
 from fedsim.data.schema import Schema
-from fedsim.data.table_parts import names_in, refuse_totals, refuse_units, table_part
-from fedsim.data.tables import KEYS
+from fedsim.data.table_parts import names_in, new_part, table_part
+from fedsim.data.tables import refuse_totals, refuse_units
 from fedsim.data.users import label_content
 from fedsim.errors import InputError
 from fedsim.limits import require_memory
@@ -29,19 +31,11 @@ BUCKETS = 2**14
 _log = logging.getLogger(__name__)
 _DENSE_WIDTH = 256
 _SHOWN = 12  # columns of each sort
-
-
-class Sparse(Lazy):
-    """A sparse matrix, less `centre` in its first columns."""
-
-    def __init__(self, matrix: Any, centre: ndarray) -> None:
-        super().__init__(matrix.shape)
-        self._matrix, self._centre = matrix, centre
-
-    def make(self, rows: slice | ndarray) -> ndarray:
-        dense: ndarray = self._matrix[rows].toarray()
-        dense[:, : len(self._centre)] -= self._centre
-        return dense
+_FATES = {
+    "number": "numbers, standardised",
+    "date": "dates, as standardised numbers",
+    "category": "categories, one-hot",
+}
 
 
 def read(request: Request) -> Dataset:
@@ -68,7 +62,6 @@ def read(request: Request) -> Dataset:
 
     def describe(public: Part) -> Schema:
         details = _layout(public, request, labels + users, texts, chosen)
-        details["csv"] = asdict(source.csv)
         size = sum(map(columns.width, details["columns"])) + details["buckets"]
         schema = Schema("table", [size], 0, details=details, reading=source.reading)
         for part in {id(x): x for x in (public, test, train) if x is not None}.values():
@@ -95,7 +88,7 @@ def convert(schema: Schema, part: Part) -> Inputs:
     abouts = details["columns"]
     found = [Column(part, about["name"]) for about in abouts]
     numeric = [x for x, about in zip(found, abouts, strict=True) if about["sort"] == "number"]
-    mark = _mark(part, numeric, schema)
+    mark = _mark(part, numeric, details, schema.reading)
     slots = sum(1 + bool(about.get("edges")) for about in abouts)
     size = sum(map(columns.width, abouts))
     dense = size * (size <= _DENSE_WIDTH)
@@ -116,31 +109,32 @@ def convert(schema: Schema, part: Part) -> Inputs:
         from fedsim.data.ngrams import hashed
 
         x, text = sparse.hstack([x, hashed(text.tolist(), details["buckets"])], "csr"), None
-    rows = Sparse(x, np.array([mean for about in abouts for mean in about["centre"]], np.float32))
+    centre = np.array([mean for about in abouts for mean in about["centre"]], np.float32)
+    rows = Mapped(x, partial(_dense, centre))
     return Inputs(rows if x.shape[1] > _DENSE_WIDTH else np.asarray(rows), text)
 
 
-def _mark(part: Part, numeric: list[Column], schema: Schema) -> str | None:
+def _dense(centre: ndarray, rows: Any) -> ndarray:
+    dense: ndarray = rows.toarray()
+    dense[:, : len(centre)] -= centre
+    return dense
+
+
+def _mark(part: Part, numeric: list[Column], details: dict[str, Any], reading: int) -> str | None:
     """The option's decimal mark, or else the test file's. No user's row changes another's value."""
-    details, table = schema.details, part.x
     stated = numerals.decimal_mark(details["csv"]["decimal"], KEYS)
-    public = details["decimal"] if table.delimiter == details["delimiter"] else None
-    if part.tolerant:
-        return table.decimal or stated or public
-    if schema.reading == 1 or table.decimal or not part.private:
-        shown = _shown_mark(part, numeric, stated, schema.reading)
-        return shown or (public if schema.reading > 1 else None)
+    public = details.get("decimal") if part.x.delimiter == details["delimiter"] else None
+    if part.x.decimal or part.tolerant:
+        return part.x.decimal or stated or public
+    shown = columns.decimal_mark(part, numeric)
+    if reading == 1:
+        return shown or stated
+    if not part.private or "decimal" not in details:  # new inputs, or the public part itself
+        return stated or shown or public
     # Other rows may confirm that 1,500 is a fraction, but never make it a thousand times as much.
-    if stated or public or not (mark := columns.decimal_mark(part, numeric)):
-        return stated or public
-    return None if any(numerals.larger(x.values, mark).any() for x in numeric) else mark
-
-
-def _shown_mark(part: Part, numeric: list[Column], stated: str | None, reading: int) -> str | None:
-    """The decimal mark of a part that is no user's, so that its own cells may settle it."""
-    if reading == 1 or part.x.decimal:
-        return columns.decimal_mark(part, numeric) or stated
-    return stated or columns.decimal_mark(part, numeric)
+    if shown and any(numerals.larger(x.values, shown).any() for x in numeric):
+        shown = None
+    return stated or public or shown
 
 
 def _layout(
@@ -164,9 +158,9 @@ def _layout(
             "or categories in data.columns=[...], or one of words in data.text."
         )
     numeric = [x for sort, x in features.values() if sort == "number"]
-    mark = _shown_mark(
-        public, numeric, numerals.decimal_mark(source.csv.decimal, KEYS), source.reading
-    )
+    delimiter = "" if table.decimal else table.delimiter
+    details: dict[str, Any] = {"csv": asdict(source.csv), "delimiter": delimiter}
+    mark = _mark(public, numeric, details, source.reading)
     # By name, so that the order of a file's columns changes nothing.
     abouts = [
         columns.describe(public, *features[name], mark, source.dates)
@@ -175,11 +169,10 @@ def _layout(
     if source.buckets is not None and (request.for_encoder or not texts):
         raise InputError("data.buckets is for hashed words: data.text, with no encoder. Drop it.")
     buckets = whole("data.buckets", BUCKETS if source.buckets is None else source.buckets, 1, 2**24)
-    details = {
+    details |= {
         "columns": abouts,
         "text": texts[0] if texts else None,
         "buckets": buckets if texts and not request.for_encoder else 0,
-        "delimiter": "" if table.decimal else table.delimiter,
         "decimal": mark,
     }
     _report(public, details, left)
@@ -188,26 +181,18 @@ def _layout(
 
 def _report(public: Part, details: dict[str, Any], left: dict[str, str]) -> None:
     abouts, text, buckets = details["columns"], details["text"], details["buckets"]
-    cures = {"free text": "free text; data.text would read it"}
-    sorts = {
-        "numbers, standardised": [x["name"] for x in abouts if x["sort"] == "number"],
-        "dates, as standardised numbers": [
-            x["name"] + (f" ({x['order']})" if "order" in x else "")
-            for x in abouts
-            if x["sort"] == "date"
-        ],
-        "categories, one-hot": [
-            f"{x['name']} ({len(x['values'])})" for x in abouts if "values" in x
-        ],
-        f"words, hashed into {buckets:,}" if buckets else "text, for the encoder": [text]
-        * bool(text),
-        "left out": [f"{name or 'no name'} ({cures.get(why, why)})" for name, why in left.items()],
-    }
+    cures, sorts = {"free text": "free text; data.text would read it"}, defaultdict(list)
+    for about in sorted(abouts, key=lambda about: list(_FATES).index(about["sort"])):
+        note = len(about["values"]) if "values" in about else about.get("order")
+        sorts[_FATES[about["sort"]]].append(about["name"] + f" ({note})" * bool(note))
+    if text:
+        sorts[f"words, hashed into {buckets:,}" if buckets else "text, for the encoder"] = [text]
+    for name, why in left.items():
+        sorts["left out"].append(f"{name or 'no name'} ({cures.get(why, why)})")
     lines = [f"Columns, as {public.name} has them:"]
     for sort, names in sorts.items():
-        if names:
-            more = [f"and {len(names) - _SHOWN:,} more"] * (len(names) > _SHOWN)
-            lines.append(f"  {sort}: {', '.join(names[:_SHOWN] + more)}")
+        more = [f"and {len(names) - _SHOWN:,} more"] * (len(names) > _SHOWN)
+        lines.append(f"  {sort}: {', '.join(names[:_SHOWN] + more)}")
     _log.info("\n".join(lines))
 
 
@@ -227,9 +212,7 @@ def _add_labels(part: Part, names: list[str], targets: str) -> None:
         part.labels = np.array(cells[0], object)
     else:
         part.labels = np.fromiter(map(_listed, cells[0]), object, len(part))
-    part.columns = names
-    if targets == "classes" and len(names) == 1:
-        part.columns = None
+    part.columns = None if targets == "classes" and len(names) == 1 else names
 
 
 def _listed(cell: str) -> Any:
@@ -249,7 +232,7 @@ def _read_label_numbers(part: Part, schema: Schema, targets: str) -> None:
         details["decimal"] = details["decimal"] or columns.decimal_mark(part, found)
     if details["numeric_labels"]:
         inputs = [Column(part, x["name"]) for x in details["columns"] if x["sort"] == "number"]
-        mark = _mark(part, found + inputs, schema)
+        mark = _mark(part, found + inputs, details, schema.reading)
         part.labels = np.stack([column.numbers(part, mark) for column in found], axis=1)
 
 

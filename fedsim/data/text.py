@@ -10,14 +10,12 @@ from fedsim.data import tokens
 from fedsim.data.assembly import assemble
 from fedsim.data.cells import Table, from_columns
 from fedsim.data.dataset import Dataset
-from fedsim.data.folders import is_folder
-from fedsim.data.new_rows import new_part, read_plain
 from fedsim.data.parts import Inputs, Part, Request
 from fedsim.data.schema import IGNORED, Schema
-from fedsim.data.sources import absolute
-from fedsim.data.table_parts import dialect_of, table_part
-from fedsim.data.tables import is_table
-from fedsim.data.users import digests, row_contents
+from fedsim.data.sources import absolute, is_folder
+from fedsim.data.table_parts import dialect_of, new_part, read_plain, table_part
+from fedsim.data.users import digests
+from fedsim.data.workbook import is_table
 from fedsim.errors import InputError
 
 LENGTH, MAX_LENGTH = 64, 2**16
@@ -57,7 +55,7 @@ def prepare(schema: Schema, inputs: Any) -> Inputs:
 def _sequences(request: Request, side: str, schema: Schema) -> tuple[Part | None, bool]:
     """The side's sequences, and whether each row of a table stands for a user."""
     source, private = request.source, side == "train"
-    in_memory = request.train is not None or request.test is not None
+    in_memory = request.in_memory
     file = source.path if private and request.need_train else None if private else source.test
     plain = bool(file) and not in_memory and not is_table(absolute(file or ""))
     # Both keys serve both files, and a table of users may be scored on plain text.
@@ -84,7 +82,6 @@ def _sequences(request: Request, side: str, schema: Schema) -> tuple[Part | None
     part = Part(
         *(rows.name, x, y, None if users is None else users[origins]),
         where=lambda row, _: table.place(origins[row]),
-        contents=lambda part: row_contents(part.x, part.labels),
     )
     part.unusable = rows.unusable[origins]
     return part if private else part.take(np.flatnonzero((y != IGNORED).any(axis=1))), by_row

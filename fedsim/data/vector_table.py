@@ -12,8 +12,8 @@ from fedsim.data import numerals
 from fedsim.data.cells import SUMMARY, Table, has_fractions, names_an_id
 from fedsim.data.decoding import Dialect
 from fedsim.data.source import CsvOptions
-from fedsim.data.tables import from_grid, open_table
 from fedsim.data.vector_layout import is_words, lay_out
+from fedsim.data.workbook import open_table
 from fedsim.errors import InputError
 
 _log = logging.getLogger(__name__)
@@ -21,28 +21,19 @@ _SAMPLE_ROWS = 100
 
 
 def read_numbers(path: Path, options: CsvOptions) -> NDArray[np.float64]:
-    found = open_table(path, Dialect(options, "csv", private=True))
-    stated: str | None
-    if isinstance(found, Table):
-        table, margin, named, stated = found, 0, True, "."
-        for row, reason in table.faults.items():
-            raise InputError(f"{table.place(row)}: {reason}")
-        if not len(table) or not table.names:
-            raise InputError(f"{path} has no row of numbers. Save one vector per row.")
-        cells = pa.concat_arrays([table.fetch(place) for place in range(len(table.names))])
-    else:
-        text, margin, header, first = lay_out(found, options)
-        named, stated = (
-            header is not None,
-            text.decimal or numerals.decimal_mark(options.decimal, "csv"),
-        )
+    table, margin, named = open_table(path, Dialect(options, "csv", private=True)), 0, True
+    if not isinstance(table, Table):
+        text, margin, header, first = lay_out(table, options)
         names = [""] * margin + (header.cells if header else [""] * len(first.cells))
-        cells, _, ragged = grid = text.grid(first.line - 1, len(names))
-        for odd in ragged.values():
-            raise text.refusal(odd.line, text.misfit(odd, len(names), first.line))
-        table = from_grid(text, grid, names)
-        for at in np.flatnonzero(~numerals.matching(cells[: margin * len(table)], "")).tolist():
-            raise InputError(f"{table.place(at % len(table))}: it starts left of the other rows.")
+        table, named = text.table(first.line - 1, names, first.line), header is not None
+    for row, reason in table.faults.items():
+        raise InputError(f"{table.place(row)}: {reason}")
+    if not len(table) or not table.names:
+        raise InputError(f"{path} has no row of numbers. Save one vector per row.")
+    cells = table.flat or pa.concat_arrays(list(map(table.fetch, range(len(table.names)))))
+    for at in np.flatnonzero(~numerals.matching(cells[: margin * len(table)], "")).tolist():
+        raise InputError(f"{table.place(at % len(table))}: it starts left of the other rows.")
+    stated = table.decimal or numerals.decimal_mark(options.decimal, "csv")
     # As (rows, columns), so that the first fault is the topmost.
     values = {x: each.reshape(-1, len(table)).T for x, each in numerals.readings(cells).items()}
     kept = _numeric_columns(table, values, margin, named)

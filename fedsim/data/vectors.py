@@ -6,9 +6,9 @@ import numpy as np
 from numpy.typing import NDArray
 
 from fedsim import limits
-from fedsim.data.npy import NPY_MAGIC, read_npy
+from fedsim.data.npz import read_array
 from fedsim.data.source import CsvOptions
-from fedsim.data.sources import absolute, first_bytes
+from fedsim.data.sources import NPY_MAGIC, absolute, first_bytes
 from fedsim.errors import InputError
 
 
@@ -33,7 +33,7 @@ def read_vectors(
         vectors = read_numbers(file, CsvOptions(delimiter, decimal, encoding, header))
         _require_shape(vectors.shape, file)
         return vectors
-    stored = read_npy(file)
+    stored = read_array(file)
     if stored.dtype.kind not in "fiub":
         raise InputError(f"{file} has type {stored.dtype}. Save real numbers.")
     _require_shape(stored.shape, file)

@@ -8,7 +8,7 @@ from hypothesis import strategies as st
 from hypothesis.extra import numpy as arrays
 
 from fedsim import limits
-from fedsim.data.idx import read_idx
+from fedsim.data.mnist import read_idx
 from fedsim.errors import InputError
 
 IMAGES = arrays.arrays(np.uint8, arrays.array_shapes(min_dims=3, max_dims=3, max_side=4))
@@ -87,5 +87,5 @@ def test_refusals(read, content, message):
 
 def test_the_limit_applies_to_the_unpacked_size(read, idx, monkeypatch):
     monkeypatch.setattr(limits, "MAX_FILE_BYTES", 1000)
-    with pytest.raises(InputError, match="holds 7,840 bytes"):
+    with pytest.raises(InputError, match="holds 7,856 bytes"):
         read(idx(np.zeros((10, 28, 28)), True))

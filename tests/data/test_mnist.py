@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 from fedsim.data import cache_folder, load, mnist
-from fedsim.data.folders import data_root
+from fedsim.data.download import data_root
 from fedsim.errors import InputError
 
 

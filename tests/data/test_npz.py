@@ -74,12 +74,12 @@ def test_a_node_needs_no_test_set(read):
         ({"x_train": X[:0], "y_train": []}, "no examples"),
         ({"x_train": 1.0}, "shape"),
         ({"x_train": X.astype(str)}, "real numbers"),
-        ({"y_train": [0, 1]}, "2 rows, but x_train has 3"),
+        ({"y_train": [0, 1]}, r"3 examples, but its labels have the shape \(2,\)"),
         ({"y_test": [0.5]}, "0.5.*task=regression"),
         ({"y_train": [0, 1, np.nan]}, "y_train .* row 2 .*missing"),
         ({"y_train": np.tri(3)}, "row 1 .*not one-hot.*task=multilabel"),
         ({"y_train": ["a", "b", "c"]}, "No training label.*data.classes"),
-        ({"user_train": [1, 2]}, "user_train .* 2 rows"),
+        ({"user_train": [1, 2]}, r"user ids have the shape \(2,\)"),
         ({"user_train": [1, np.nan, 2]}, "row 1"),
         ({"user_train": np.float32([1, 2, 2**24 + 1])}, "row 2"),
         ({"user_train": ["a", " ", "b"]}, "row 1"),
@@ -93,7 +93,7 @@ def test_refusals(read, changes, message):
 
 
 def test_sizes_are_checked_before_any_array_is_read(read, monkeypatch):
-    monkeypatch.setattr(npz, "read_array", lambda *_: pytest.fail("read an array"))
+    monkeypatch.setattr(npz, "_load", lambda *_: pytest.fail("read an array"))
     monkeypatch.setattr(limits, "_ALWAYS_FITS", 0)
     monkeypatch.setattr(limits, "available_memory", lambda: 10_000)
     with pytest.raises(InputError, match="memory"):

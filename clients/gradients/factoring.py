@@ -19,7 +19,7 @@ from fedsim.clients.gradients.loop import Loop
 from fedsim.clients.gradients.separability import checked_replay
 from fedsim.clients.gradients.together import Together
 from fedsim.clients.local import LocalTraining
-from fedsim.data.padding import PADDING
+from fedsim.data.text.padding import PADDING
 from fedsim.models.padded import Padded, padded
 from fedsim.tasks import Task
 

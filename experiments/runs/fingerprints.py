@@ -20,7 +20,7 @@ from typing import Any
 import numpy as np
 from torch import Tensor, nn
 
-from fedsim.data.sources import cache_folder
+from fedsim.data.files import cache_folder
 from fedsim.files import owner_only
 from fedsim.models import weights
 

@@ -15,10 +15,10 @@ from torch import nn
 
 from fedsim import data
 from fedsim.checks import one_of
+from fedsim.data.arrays.npz import read_archive
 from fedsim.data.labels import QuantityError
-from fedsim.data.npz import read_archive
+from fedsim.data.labels.vocabulary import numbering
 from fedsim.data.schema import Schema, Targets
-from fedsim.data.vocabulary import numbering
 from fedsim.errors import InputError
 from fedsim.experiments.building import build_target, resolve_target
 from fedsim.experiments.runs import fingerprints

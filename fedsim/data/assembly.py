@@ -9,7 +9,7 @@ from numpy import ndarray
 
 from fedsim.data import labels
 from fedsim.data.dataset import Dataset, held_out
-from fedsim.data.parts import Inputs, Part, Request
+from fedsim.data.parts import Inputs, Part, ReadRequest
 from fedsim.data.rows import take
 from fedsim.data.schema import Schema
 from fedsim.data.source import split_seed
@@ -20,7 +20,7 @@ _NONE = np.zeros(0, np.int64)
 
 
 def assemble(
-    request: Request,
+    request: ReadRequest,
     train: Part | None,
     test: Part | None,
     describe: Callable[[Part], Schema],
@@ -86,7 +86,11 @@ def assemble(
 
 
 def _public(
-    request: Request, train: Part | None, test: Part | None, owners: ndarray | None, settled: bool
+    request: ReadRequest,
+    train: Part | None,
+    test: Part | None,
+    owners: ndarray | None,
+    settled: bool,
 ) -> Part:
     if test is not None:
         if not len(test):

@@ -6,9 +6,9 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 from fedsim.checks import one_of, whole
-from fedsim.data import memory
+from fedsim.data import in_memory
 from fedsim.data.dataset import Dataset
-from fedsim.data.parts import Inputs, Request
+from fedsim.data.parts import Inputs, ReadRequest
 from fedsim.data.schema import Schema, Targets
 from fedsim.data.source import READING, Source
 from fedsim.errors import InputError
@@ -16,22 +16,19 @@ from fedsim.errors import InputError
 
 class Kind(NamedTuple):
     reader: str  # the module with `read(request)`
-    preparer: str  # the module with `prepare(schema, inputs)`
     keys: str = ""  # the fields of Source that it reads, besides those that all do
+    preparer: str = "arrays.inference"  # the module with `prepare(schema, inputs)`
     sequences: bool = False  # whether it can serve task=next_token
 
 
+_TABLE_KEYS = "path test user text csv"
 KINDS = {
-    "mnist": Kind("mnist", "new_arrays"),
-    "mnist5k": Kind("mnist", "new_arrays"),
-    "fashion_mnist": Kind("mnist", "new_arrays"),
-    "cifar10": Kind("cifar", "new_arrays"),
-    "npz": Kind("arrays", "new_arrays", "path test tokens padding standardize", sequences=True),
-    "images": Kind("images", "new_arrays", "path test size"),
-    "table": Kind("tabular", "tabular", "path test label user text columns dates buckets csv"),
-    "text": Kind(
-        "text", "text", "path test user text tokenizer revision length csv", sequences=True
-    ),
+    **dict.fromkeys(("mnist", "mnist5k", "fashion_mnist"), Kind("built_in.mnist")),
+    "cifar10": Kind("built_in.cifar"),
+    "npz": Kind("arrays.reader", "path test tokens padding standardize", sequences=True),
+    "images": Kind("images.reader", "path test size"),
+    "table": Kind("tables.reader", f"{_TABLE_KEYS} label columns dates buckets", "tables.reader"),
+    "text": Kind("text.reader", f"{_TABLE_KEYS} tokenizer revision length", "text.reader", True),
 }
 DATASETS = tuple(KINDS)
 
@@ -58,7 +55,9 @@ def read(
     A server reads without `need_train`. On a `node`, a fault in a user's rows marks them unusable
     and stops nothing. `for_encoder` leaves text as it is, and enlarges no image.
     """
-    request = Request(source, targets, need_train=need_train, node=node, for_encoder=for_encoder)
+    request = ReadRequest(
+        source, targets, need_train=need_train, node=node, for_encoder=for_encoder
+    )
     if train is not None or (test is not None and not need_train):
         return _read(_with_objects(request, train, test, user_ids))
     if test is not None:
@@ -66,7 +65,7 @@ def read(
     if user_ids is not None:
         if source.name == "text":
             raise InputError("data=text names its users in a table's column. Use data.user.")
-        request = replace(request, user_ids=memory.user_column(user_ids))
+        request = replace(request, user_ids=in_memory.user_column(user_ids))
     return _read(request)
 
 
@@ -85,7 +84,7 @@ def load(
     classes are those of the training set, and so are not private.
     """
     source = Source(name, root=str(root) if root else None, path=str(path) if path else None)
-    return _read(Request(source, need_train=need_train, need_test=need_test))
+    return _read(ReadRequest(source, need_train=need_train, need_test=need_test))
 
 
 def prepare(schema: Schema, inputs: Any) -> Inputs:
@@ -102,12 +101,12 @@ def prepare(schema: Schema, inputs: Any) -> Inputs:
 
 def token_text(schema: Schema, ids: Any) -> list[str]:
     """Each token as text. Tokens that came as numbers stay numbers."""
-    from fedsim.data.tokens import spell
+    from fedsim.data.text.tokens import spell
 
     return spell(schema, [int(token) for token in ids])
 
 
-def _read(request: Request) -> Dataset:
+def _read(request: ReadRequest) -> Dataset:
     source = request.source
     kind = KINDS[one_of("data set", source.name, KINDS)]
     whole("data.reading", source.reading, 1, READING)
@@ -123,7 +122,7 @@ def _read(request: Request) -> Dataset:
     return dataset
 
 
-def _unread(request: Request, key: str) -> InputError:
+def _unread(request: ReadRequest, key: str) -> InputError:
     name = request.source.name
     if request.train is not None:
         return InputError(f"data.{key} does not apply to what train= holds ({name}). Drop it.")
@@ -134,10 +133,10 @@ def _unread(request: Request, key: str) -> InputError:
     )
 
 
-def _with_objects(request: Request, train: Any, test: Any, user_ids: Any) -> Request:
+def _with_objects(request: ReadRequest, train: Any, test: Any, user_ids: Any) -> ReadRequest:
     """The request with the caller's objects as parts, and with their kind as its name."""
     found = {
-        name: memory.gather(given, name, request.source, request.targets)
+        name: in_memory.gather(given, name, request.source, request.targets)
         for name, given in (("train", train), ("test", test))
         if given is not None
     }
@@ -148,7 +147,7 @@ def _with_objects(request: Request, train: Any, test: Any, user_ids: Any) -> Req
     if user_ids is not None and train is not None:
         if request.source.user:
             raise InputError("user_ids= and data.user both name the users. Drop one.")
-        parts["train"] = replace(parts["train"], users=memory.user_column(user_ids))
+        parts["train"] = replace(parts["train"], users=in_memory.user_column(user_ids))
     source = replace(request.source, name=kinds[0])
     return replace(request, source=source, train=parts.get("train"), test=parts.get("test"))
 

@@ -98,7 +98,7 @@ class Part:
 
 
 @dataclass(frozen=True)
-class Request:
+class ReadRequest:
     """The arguments of `read`. `train` and `test` are the caller's own data, if there is any."""
 
     source: Source

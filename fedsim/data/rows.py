@@ -3,8 +3,6 @@
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable
-from functools import partial
-from operator import getitem
 from typing import Any, Protocol
 
 import numpy as np
@@ -81,4 +79,4 @@ def take(values: Any, rows: ndarray) -> Any:
         return values[rows]
     if not isinstance(values, ndarray) and hasattr(values, "take"):
         return values.take(rows)
-    return Mapped(rows, partial(getitem, values))
+    return Mapped(rows, values.__getitem__)

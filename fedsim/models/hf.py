@@ -11,8 +11,8 @@ import torch
 from torch import Tensor, nn
 
 from fedsim.checks import whole
-from fedsim.data.padding import PADDING, SEGMENT
 from fedsim.data.schema import Schema
+from fedsim.data.text.padding import PADDING, SEGMENT
 from fedsim.errors import InputError
 from fedsim.files import folder_named
 from fedsim.models.encoders.images import any_size

@@ -9,11 +9,11 @@ import numpy as np
 from numpy import ndarray
 
 from fedsim.checks import whole
-from fedsim.data.padding import PADDING, packed
 from fedsim.data.rows import Lazy, Rows
 from fedsim.data.schema import Schema
 from fedsim.data.source import Source
-from fedsim.data.tokens import load_tokenizer
+from fedsim.data.text.padding import PADDING, packed
+from fedsim.data.text.tokens import load_tokenizer
 from fedsim.errors import InputError
 from fedsim.limits import require_memory
 from fedsim.models.encoders.base import Encoder, Request

@@ -17,7 +17,7 @@ from typing import Any
 
 from safetensors import safe_open
 
-from fedsim.data.tokens import require_commit
+from fedsim.data.text.tokens import require_commit
 from fedsim.errors import FedsimError, InputError
 from fedsim.files import folder_named
 

@@ -12,8 +12,8 @@ from torch import nn
 
 from fedsim.clients import LocalTrainer, LocalTraining
 from fedsim.clients.gradients import sums
-from fedsim.data.padding import PADDING, SEGMENT
 from fedsim.data.schema import Schema
+from fedsim.data.text.padding import PADDING, SEGMENT
 from fedsim.mechanisms.factors import Factors, Updates
 from fedsim.models.hf import Scores
 from fedsim.models.networks import mlp

@@ -6,7 +6,7 @@ import tarfile
 import numpy as np
 import pytest
 
-from fedsim.data import cifar, download
+from fedsim.data.built_in import cifar, download
 
 
 @pytest.fixture(autouse=True)

@@ -8,7 +8,8 @@ from pathlib import Path
 
 import pytest
 
-from fedsim.data import cifar, download, load
+from fedsim.data import load
+from fedsim.data.built_in import cifar, download
 from fedsim.errors import InputError
 
 

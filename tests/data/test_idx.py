@@ -8,7 +8,7 @@ from hypothesis import strategies as st
 from hypothesis.extra import numpy as arrays
 
 from fedsim import limits
-from fedsim.data.mnist import read_idx
+from fedsim.data.built_in.mnist import read_idx
 from fedsim.errors import InputError
 
 IMAGES = arrays.arrays(np.uint8, arrays.array_shapes(min_dims=3, max_dims=3, max_side=4))

@@ -13,7 +13,9 @@ import pytest
 from PIL import Image
 
 from fedsim import limits
-from fedsim.data import Source, hold_out, image_cache, pixels, prepare, read
+from fedsim.data import Source, hold_out, prepare, read
+from fedsim.data.images import cache as image_cache
+from fedsim.data.images import pixels
 from fedsim.data.rows import Lazy
 from fedsim.errors import InputError
 

@@ -6,8 +6,9 @@ import zlib
 import numpy as np
 import pytest
 
-from fedsim.data import cache_folder, load, mnist
-from fedsim.data.download import data_root
+from fedsim.data import cache_folder, load
+from fedsim.data.built_in import mnist
+from fedsim.data.built_in.download import data_root
 from fedsim.errors import InputError
 
 

@@ -6,7 +6,8 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from fedsim import limits
-from fedsim.data import Source, catalogue, load, npz
+from fedsim.data import Source, catalogue, load
+from fedsim.data.arrays import npz
 from fedsim.errors import InputError
 
 X = np.arange(6.0).reshape(3, 2)

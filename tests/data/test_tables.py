@@ -11,10 +11,11 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from pyarrow import parquet
 
-from fedsim.data import Source, columns, partition, prepare, read, read_vectors, token_text
-from fedsim.data.ngrams import hashed
+from fedsim.data import Source, partition, prepare, read, read_vectors, token_text
 from fedsim.data.schema import IGNORED
 from fedsim.data.source import CsvOptions
+from fedsim.data.tables import columns
+from fedsim.data.tables.ngrams import hashed
 from fedsim.errors import InputError
 
 TEST = "age,city,y\n10,Köln,no\n30,Rome,yes\n"

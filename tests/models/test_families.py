@@ -260,10 +260,10 @@ def move_main(tmp_path, monkeypatch):
         folder = saved(repository / "snapshots" / (name * 40), "gpt2", hf.AutoModelForCausalLM)
         tokenizer_for(words=words).save_pretrained(folder)
         (repository / "refs" / "main").write_text(folder.name)
-        for value in vars(fedsim.data.tokens).values():  # as in a new process
+        for value in vars(fedsim.data.text.tokens).values():  # as in a new process
             getattr(value, "cache_clear", str)()
 
-    import fedsim.data.tokens
+    import fedsim.data.text.tokens
 
     commit("a", WORDS)
     return commit

@@ -1,0 +1,1 @@
+"""Images in folders or in memory, as pixels."""

@@ -1,0 +1,1 @@
+"""Tables in files or in memory, as features."""

@@ -3,7 +3,7 @@ PYTHON ?= python3
 PINS ?=
 BIN := .venv/bin
 
-.PHONY: run check test lint wheel-check bench
+.PHONY: run test-lowest check test lint wheel-check bench
 
 run: .venv/.installed
 	$(BIN)/python examples/first_run.py
@@ -21,6 +21,14 @@ check: lint
 # Three processes fill two cores, since the tests of servers spend much of their time waiting.
 test: lint .venv-pfl/.installed
 	$(BIN)/pytest -q -n 3 --dist loadfile --no-loadscope-reorder
+
+# The tests on the lowest versions that pyproject.toml allows. Flower brings uv. The tools of [dev]
+# have no bounds, so they come afterwards; a newer `datasets` would replace pyarrow.
+test-lowest: .venv/.installed
+	$(BIN)/uv venv --clear -p $(BIN)/python .venv-lowest
+	$(BIN)/uv pip install -p .venv-lowest --resolution lowest-direct -e ".[ray,bench,hf,tensorboard]"
+	$(BIN)/uv pip install -p .venv-lowest -e ".[dev]" datasets==4.0.0
+	.venv-lowest/bin/pytest -q
 
 lint: .venv/.installed-dev
 	$(BIN)/ruff check .

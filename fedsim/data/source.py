@@ -44,6 +44,6 @@ class Source:
 
 
 def split_seed(kind: str, reading: int) -> int:
-    """Of the fixed splits. Seed 0 would undo the shuffle that many users' own files have had."""
+    """Of the held-out part. Seed 0 would undo the shuffle that many users' own files have had."""
     own = kind in ("npz", "images", "table", "text")
     return int.from_bytes(b"held") if own and reading > 1 else 0

@@ -11,10 +11,11 @@ from fedsim.checks import one_of
 from fedsim.data.schema import Schema
 from fedsim.errors import InputError
 from fedsim.limits import MAX_DIM, require_memory
-from fedsim.models import hf, networks, sequences
-from fedsim.models.encoders import BUILT_IN_ENCODERS
-from fedsim.models.encoders.base import Encoder
-from fedsim.models.hf_inputs import ModelInputs
+from fedsim.models import hf, networks
+from fedsim.models.features.encoder import Encoder
+from fedsim.models.hf.inputs import ModelInputs
+from fedsim.models.networks import sequences
+from fedsim.models.registry import BUILT_IN_ENCODERS
 
 Node = Mapping[str, Any]  # the `model.*` keys
 

@@ -17,9 +17,9 @@ from fedsim.data.source import Source
 from fedsim.errors import InputError
 from fedsim.limits import require_memory
 from fedsim.models.catalogue import MODELS, Node, model_name
-from fedsim.models.encoders import open_encoder
-from fedsim.models.encoders.base import SHARED_OPTIONS, Encoder, Request, features_schema
-from fedsim.models.reduction import Reduction
+from fedsim.models.features.encoder import SHARED_OPTIONS, Encoder, Request, features_schema
+from fedsim.models.features.reduction import Reduction
+from fedsim.models.registry import open_encoder
 
 FORMAT = 1
 

@@ -17,7 +17,7 @@ from fedsim.experiments import deployment
 from fedsim.experiments.cli import main
 from fedsim.experiments.engines.link import LinkGrid
 from fedsim.experiments.engines.local import LocalGrid
-from fedsim.models.reduction import Reduction
+from fedsim.models.features.reduction import Reduction
 from fedsim.strategies.roster import Member, Roster
 from tests.running import rows
 

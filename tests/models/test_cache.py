@@ -8,7 +8,7 @@ from unittest.mock import Mock
 import numpy as np
 import pytest
 
-from fedsim.models import cache
+from fedsim.models.features import cache
 
 ARRAY = np.arange(6, dtype=np.float32).reshape(2, 3)
 SAMPLES = Path(__file__).parents[1] / "samples" / "feature_cache"

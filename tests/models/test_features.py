@@ -8,8 +8,8 @@ from kymatio.scattering2d.frontend.numpy_frontend import ScatteringNumPy2D
 
 from fedsim.errors import InputError
 from fedsim.experiments.launching.composing import compose_settings
-from fedsim.models import features
-from fedsim.models.features import deskew, scattering_features
+from fedsim.models.features import wavelets
+from fedsim.models.features.wavelets import deskew, scattering_features
 
 ROOT = Path(__file__).parents[2]
 ALL = {"deskew": True, "components": 20, "norm": 30.0}
@@ -142,4 +142,4 @@ def test_refuses_what_does_not_fit_in_memory(tmp_path, monkeypatch, count, optio
 def test_presets_keep_their_budget_and_name_valid_options(name, epochs):
     preset = compose_settings("train", [f"+experiment={name}"])
     assert (preset.epsilon, preset.epochs) == (10, epochs)
-    assert features.Options(**preset.model.features).components
+    assert wavelets.Options(**preset.model.features).components

@@ -19,7 +19,7 @@ from fedsim.data import Dataset, Source
 from fedsim.data.schema import Schema
 from fedsim.errors import InputError
 from fedsim.models import catalogue
-from fedsim.models.encoders.images import ImageNetwork
+from fedsim.models.hf.images import ImageNetwork
 from fedsim.models.inputs import Preparation, plan
 from tests import manual
 from tests.experiments.test_deployed_runs import Link, federation  # noqa: F401

@@ -6,7 +6,7 @@ from hypothesis import strategies as st
 from kymatio.scattering2d.frontend.numpy_frontend import ScatteringNumPy2D
 
 from fedsim.errors import InputError
-from fedsim.models.scattering import Scattering, output_shape
+from fedsim.models.features.scattering import Scattering, output_shape
 
 
 def noise(*shape):

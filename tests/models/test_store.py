@@ -7,8 +7,8 @@ from unittest.mock import Mock
 import numpy as np
 import pytest
 
-from fedsim.models import cache
-from fedsim.models.encoders.store import opened
+from fedsim.models.features import cache
+from fedsim.models.features.store import opened
 
 KEYS = [b"first", b"second"]
 FEATURES = np.array([[1, 2, 3], [4, 5, 77]], np.float32)

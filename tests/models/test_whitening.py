@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 import torch
 
-from fedsim.models import whitening
+from fedsim.models.features import whitening
 
 
 @pytest.fixture

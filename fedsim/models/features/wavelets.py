@@ -19,9 +19,9 @@ from torch.nn import functional
 
 from fedsim.errors import InputError, unknown
 from fedsim.limits import require_memory
-from fedsim.models import whitening
-from fedsim.models.cache import cached
-from fedsim.models.scattering import Scattering, output_shape
+from fedsim.models.features import whitening
+from fedsim.models.features.cache import cached
+from fedsim.models.features.scattering import Scattering, output_shape
 from fedsim.progress import progress_bar
 
 GROUPS = 27

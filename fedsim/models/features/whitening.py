@@ -9,7 +9,6 @@ from itertools import cycle, islice
 
 import numpy as np
 import torch
-from scipy.interpolate import CubicSpline
 from torch import Tensor
 
 STROKES = 3000
@@ -28,6 +27,8 @@ def _generator() -> np.random.RandomState:
 
 def draw_strokes(height: int, width: int) -> Tensor:
     """Images (2 STROKES, height, width) in [0, 1]. Images 2i and 2i + 1 show the same curve."""
+    from scipy.interpolate import CubicSpline  # which is slow to load
+
     random = _generator()
     time = np.linspace(0, 1, _POINTS)
     splines = [

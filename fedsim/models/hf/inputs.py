@@ -16,10 +16,10 @@ from fedsim.data.text.padding import PADDING, packed
 from fedsim.data.text.tokens import load_tokenizer
 from fedsim.errors import InputError
 from fedsim.limits import require_memory
-from fedsim.models.encoders.base import Encoder, Request
-from fedsim.models.encoders.images import Pixels, Preprocess, hf_preprocess
-from fedsim.models.encoders.texts import Texts, has_tokenizer
-from fedsim.models.hub import Pretrained, quiet
+from fedsim.models.features.encoder import Encoder, Request
+from fedsim.models.hf.hub import Pretrained, quiet
+from fedsim.models.hf.images import Pixels, Preprocess, hf_preprocess
+from fedsim.models.hf.texts import Texts, has_tokenizer
 
 LENGTH = 128  # tokens, unless `data.length` or the model says fewer
 

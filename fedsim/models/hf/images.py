@@ -15,7 +15,7 @@ from torch import Tensor
 from fedsim.data.rows import Rows
 from fedsim.data.schema import Schema
 from fedsim.errors import InputError
-from fedsim.models.hub import SAFE, Pretrained, quiet, require_extra, require_weights
+from fedsim.models.hf.hub import SAFE, Pretrained, quiet, require_extra, require_weights
 
 _PIXELS_PER_BATCH = 16 * 128 * 128
 _PIXELS_PER_READ = 2**20

@@ -9,7 +9,7 @@ from fedsim.data import cache_folder
 from fedsim.data.rows import Rows
 from fedsim.data.schema import Schema
 from fedsim.limits import require_memory
-from fedsim.models.encoders.base import Encoder, Request
+from fedsim.models.features.encoder import Encoder, Request
 
 _LARGEST = 9e11  # a little below what the transform accepts
 
@@ -18,19 +18,19 @@ class ScatteringEncoder(Encoder):
     whiten = 0.75  # a few smooth components hold most of the variance
 
     def __init__(self, request: Request) -> None:
-        from fedsim.models.features import Options  # which loads SciPy
+        from fedsim.models.features.wavelets import Options  # which loads SciPy
 
         super().__init__(request)
         request.only(("deskew", "components"))
         self._options = Options(**request.options)
 
     def check(self, schema: Schema, x: Rows, text: ndarray | None) -> None:
-        from fedsim.models.features import checked_images
+        from fedsim.models.features.wavelets import checked_images
 
         checked_images(x[:])
 
     def encode(self, schema: Schema, x: Rows, text: ndarray | None, *, keep: bool) -> Rows:
-        from fedsim.models.features import scatter
+        from fedsim.models.features.wavelets import scatter
 
         require_memory(4 * math.prod(x.shape), "The images", "Lower data.size.")
         images = x[:]

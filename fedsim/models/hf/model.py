@@ -15,9 +15,9 @@ from fedsim.data.schema import Schema
 from fedsim.data.text.padding import PADDING, SEGMENT
 from fedsim.errors import InputError
 from fedsim.files import folder_named
-from fedsim.models.encoders.images import any_size
-from fedsim.models.hub import SAFE, Pretrained, most_tokens, quiet, require_extra
-from fedsim.models.sequences import scores_each_place
+from fedsim.models.hf.hub import SAFE, Pretrained, most_tokens, quiet, require_extra
+from fedsim.models.hf.images import any_size
+from fedsim.models.networks.sequences import scores_each_place
 
 ADAPTER_FOLDER = "adapter"
 

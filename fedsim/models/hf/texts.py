@@ -10,7 +10,14 @@ from numpy import ndarray
 from torch import Tensor
 
 from fedsim.errors import InputError
-from fedsim.models.hub import SAFE, Pretrained, most_tokens, quiet, require_extra, require_weights
+from fedsim.models.hf.hub import (
+    SAFE,
+    Pretrained,
+    most_tokens,
+    quiet,
+    require_extra,
+    require_weights,
+)
 
 MAX_CHARACTERS = 2**15  # of a text; far more than a model's tokens cover
 

@@ -2,9 +2,9 @@
 
 from collections.abc import Callable
 
-from fedsim.models.encoders.base import Encoder, Request
-from fedsim.models.encoders.pretrained import PretrainedEncoder
-from fedsim.models.encoders.wavelets import ScatteringEncoder
+from fedsim.models.features.encoder import Encoder, Request
+from fedsim.models.features.wavelet_encoder import ScatteringEncoder
+from fedsim.models.hf.encoder import PretrainedEncoder
 
 # Any other name is a model on the Hugging Face hub, or a folder.
 BUILT_IN_ENCODERS: dict[str, Callable[[Request], Encoder]] = {"scattering": ScatteringEncoder}

@@ -16,7 +16,7 @@ from pathlib import Path
 import numpy as np
 from numpy import ndarray
 
-from fedsim.models.cache import lock, unwritable
+from fedsim.models.features.cache import lock, unwritable
 
 # Raise this whenever the layout of a file, or the numbers computed for an example, change.
 FORMAT = 1

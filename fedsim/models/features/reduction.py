@@ -14,7 +14,7 @@ from fedsim.checks import real, whole
 from fedsim.data.rows import Rows
 from fedsim.errors import InputError
 from fedsim.limits import require_memory
-from fedsim.models import clusters
+from fedsim.models.features import clusters
 
 MAX_PUBLIC = 5000  # examples
 

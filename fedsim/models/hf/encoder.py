@@ -19,11 +19,11 @@ from fedsim.data.schema import Schema
 from fedsim.data.source import Source
 from fedsim.errors import InputError
 from fedsim.limits import require_memory
-from fedsim.models.encoders import store
-from fedsim.models.encoders.base import Encoder, Request
-from fedsim.models.encoders.images import ImageNetwork, Pixels
-from fedsim.models.encoders.texts import TextNetwork, Texts
-from fedsim.models.hub import Pretrained
+from fedsim.models.features import store
+from fedsim.models.features.encoder import Encoder, Request
+from fedsim.models.hf.hub import Pretrained
+from fedsim.models.hf.images import ImageNetwork, Pixels
+from fedsim.models.hf.texts import TextNetwork, Texts
 from fedsim.progress import progress_bar
 
 

@@ -20,6 +20,7 @@ from fedsim.clients.gradients import sums
 from fedsim.clients.gradients.base import Examples, Group, runs
 from fedsim.clients.gradients.choice import MADE_UP, choose, made_up_users
 from fedsim.clients.gradients.factoring import Factoring, factoring
+from fedsim.clients.gradients.failures import guarded
 from fedsim.clients.gradients.loop import Loop
 from fedsim.clients.gradients.sums import Layers
 from fedsim.clients.gradients.together import Together
@@ -210,7 +211,7 @@ class LocalTrainer:
             parts = runs(rows, 1) if self._alone else self._path.split(group[holders])
             with torch.enable_grad(), self._path.ready():
                 for part in parts:
-                    list(_guarded(write, group, holders[part], strict))
+                    list(guarded(write, group, holders[part], strict))
         if len(silent := np.flatnonzero(group.blank | (group.sizes == 0))):
             out[silent] = 0
         return out.cpu().numpy()
@@ -231,7 +232,7 @@ class LocalTrainer:
 
             for part in np.concatenate(parts)[:, None] if self._alone and parts else parts:
                 left[part] = False
-                for rows, layers in _guarded(factors, group, part, strict):
+                for rows, layers in guarded(factors, group, part, strict):
                     if not (real := ~group.blank[rows]).all():
                         rows, layers = rows[real], sums.of_users(layers, real)
                     yield from sums.measured(self.layout, layers, rows) if len(rows) else ()
@@ -289,38 +290,6 @@ class LocalTrainer:
         starts, sizes = self._partition.offsets[users], self._sizes[users]
         held, blank = self._partition.examples, self._blank[users]
         return Group(self._examples, held, starts, sizes, blank, streams, self._local)
-
-
-def _guarded(
-    run: Callable[[ndarray], T], group: Group, rows: ndarray, strict: bool
-) -> Iterator[tuple[ndarray, T]]:
-    """These rows and their result. A user who fails is marked blank, and the others do not notice.
-
-    The group then runs again as a whole, since its parts may round otherwise.
-    """
-
-    def attempt(rows: ndarray) -> list[tuple[ndarray, T]]:
-        try:
-            return [(rows, run(rows))]
-        except Exception as error:
-            if strict:
-                raise
-            if len(rows) == 1:
-                log.warning("A user sends zeros after %s: %s", type(error).__name__, error)
-                group.blank[rows] = True
-            return []
-
-    def search(rows: ndarray) -> None:
-        for half in np.array_split(rows, 2):
-            if not attempt(half) and len(half) > 1:
-                search(half)
-
-    if not (found := attempt(rows)) and len(rows) > 1:
-        search(rows)
-        if not (found := attempt(rows)):  # no one user is the cause, as when memory runs out
-            for row in rows[:, None]:
-                yield from attempt(row)
-    yield from found
 
 
 def _check_arrays(x: Rows, y: ndarray, task: Task | None, unusable: ndarray | None) -> None:

@@ -15,6 +15,7 @@ from fedsim.clients.local import LocalTraining
 from fedsim.clients.requests import TrainRequest
 from fedsim.errors import InputError
 from fedsim.mechanisms.base import Mechanism
+from fedsim.mechanisms.factors import Layout
 from fedsim.mechanisms.registry import entry, mechanism
 from fedsim.mechanisms.shortcut import HaarShortcut
 from fedsim.privacy.masks import is_public_key
@@ -93,10 +94,12 @@ class NodePolicy:
             raise InputError(f"Add {', '.join(missing)} to this node's --node-config.")
         return cls(**{name: config[k] for k, name in cls.config_keys().items() if k in config})
 
-    def mechanism(self, asked: Mapping[str, Any], dim: int) -> Mechanism:
+    def mechanism(
+        self, asked: Mapping[str, Any], dim: int, layout: Layout | None = None
+    ) -> Mechanism:
         """The built-in mechanism that a server describes, if it is allowed."""
         self.allow_description(asked)
-        built = mechanism(**asked, dim=dim)
+        built = mechanism(**asked, dim=dim, layout=layout)
         return built if self._masks(asked) else self.allow(built)
 
     def allow_description(self, asked: Mapping[str, Any]) -> None:

@@ -30,8 +30,8 @@ from fedsim.data.rows import Rows
 from fedsim.data.schema import Schema
 from fedsim.errors import InputError
 from fedsim.kernels import threads
-from fedsim.mechanisms.factors import Updates, layout_of
-from fedsim.models.checks import check_model, dimension, probe, trainable
+from fedsim.mechanisms.factors import Updates
+from fedsim.models.checks import check_model, dimension, layout, probe, trainable
 from fedsim.models.padded import padded
 from fedsim.randomness import PrivateRandomness
 from fedsim.tasks import Classification, Task
@@ -78,7 +78,7 @@ class LocalTrainer:
         self._model = model.to(self._device)
         self._weights = trainable(model)
         self.dim, self.users = dimension(model), self._partition.users
-        self.layout = layout_of(weight.shape for weight in self._weights.values())
+        self.layout = layout(model)
         self.batch_users = max(1, min(_BATCH_USERS, _BATCH_BYTES // (4 * self.dim)))
         self._local_to_thread = threading.local()
         keep_freed_memory()

@@ -12,6 +12,7 @@ from fedsim.errors import FedsimError, InputError
 from fedsim.experiments.settings import BUILT_IN, MechanismConfig, literal
 from fedsim.mechanisms import registry
 from fedsim.mechanisms.base import Mechanism
+from fedsim.mechanisms.factors import Layout
 from fedsim.mechanisms.foreign import Foreign
 from fedsim.privacy.sums import PrivateSum
 from fedsim.privacy.terms import Terms
@@ -63,13 +64,16 @@ def _built_in(config: MechanismConfig) -> bool:
     return (config.mechanism.get("_target_") or BUILT_IN) == BUILT_IN
 
 
-def build_mechanism(config: MechanismConfig, dim: int, own: Any = None) -> Mechanism:
+def build_mechanism(
+    config: MechanismConfig, dim: int, own: Any = None, layout: Layout | None = None
+) -> Mechanism:
     """`own` is a mechanism from Python, or a class or function that builds one."""
     if config.epsilon is None:
         raise InputError("epsilon must be a number, such as 10, not null.")
     if _built_in(config):
         arguments = mechanism_arguments(config)
-        built = registry.mechanism(**{"max_cost": config.max_cost, **arguments, "dim": dim})
+        sizes = {"dim": dim, "layout": layout}
+        built = registry.mechanism(**{"max_cost": config.max_cost, **arguments, **sizes})
     else:
         arguments = {"dim": dim, "epsilon": config.epsilon, "k": config.k, "delta": config.delta}
         if own is None:
@@ -110,11 +114,12 @@ def build_sum(
     config: MechanismConfig,
     dim: int,
     own: Any = None,
+    layout: Layout | None = None,
     **terms: Any,
 ) -> PrivateSum:
     """The config's private sum. `terms` add to its keys, or take their place."""
     return make_sum(
         terms_of(config, **terms),
         dim,
-        lambda needed: build_mechanism(replace(config, **needed._asdict()), dim, own),
+        lambda needed: build_mechanism(replace(config, **needed._asdict()), dim, own, layout),
     )

@@ -24,7 +24,7 @@ from fedsim.experiments.training.given import Given
 from fedsim.experiments.training.objective import build_task, targets_of
 from fedsim.experiments.training.problem import build_model, checked_device
 from fedsim.models import catalogue, inputs
-from fedsim.models.checks import dimension
+from fedsim.models.checks import dimension, layout
 from fedsim.privacy.node_ledger import NodeLedger
 from fedsim.protocol import RefusedError
 from fedsim.randomness import derive
@@ -137,7 +137,8 @@ def _report(message: Message, context: Context) -> Message:
             policy.allow_model(0, sum(not any(layer.children()) for layer in model.modules()))
         size = dimension(model)
         update = OwnUpdate(resolve_target("update", hook), size, local) if hook else None
-        mechanism = policy.mechanism(asked["mechanism"], update.size if update else size)
+        sizes = (update.size, None) if update else (size, layout(model))
+        mechanism = policy.mechanism(asked["mechanism"], *sizes)
     plain_text = source.name == "text" and dataset.user_train is None
     ledger = NodeLedger(policy.ledger, ids, edition=edition, shifting=plain_text)
 

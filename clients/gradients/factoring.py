@@ -4,6 +4,7 @@ That is the path of their updates, if it replays a trace. A Hugging Face text cl
 text to its length, which no trace can follow, so it gets a trace for each of a few lengths.
 """
 
+import logging
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 
@@ -24,6 +25,8 @@ from fedsim.models.padded import Padded, padded
 from fedsim.tasks import Task
 
 _READ = 4096  # examples at a time, for their lengths
+
+log = logging.getLogger(__name__)
 
 
 @dataclass(frozen=True)
@@ -68,6 +71,8 @@ def factoring(
         if not (found := replaying(texts, task, cut, local, loop, single, axes)[0]):
             break
         paths[length] = found
+    if paths:
+        log.info("Sums and factors leave the loop for texts of up to %d tokens.", [*paths][-1])
     return Factoring(paths, texts)
 
 

@@ -16,7 +16,7 @@ from fedsim.experiments.engines.ray_cluster import cluster_address
 from fedsim.experiments.settings import HOOKS, PartitionConfig, PythonObjects, TrainConfig
 from fedsim.experiments.training.problem import Problem, checked_device
 from fedsim.mechanisms.base import MAX_EPSILON, MIN_EPSILON
-from fedsim.models.checks import dimension
+from fedsim.models.checks import dimension, layout
 from fedsim.privacy.clipping import FIRST_CLIP
 from fedsim.privacy.sums import PrivateSum
 from fedsim.strategies import ServerOptimizer
@@ -86,13 +86,16 @@ class Plan:
     hooks: dict[str, Any]
 
 
-def plan_of(config: TrainConfig, objects: PythonObjects, dim: int, users: int) -> Plan:
+def plan_of(config: TrainConfig, objects: PythonObjects, model: nn.Module, users: int) -> Plan:
     """For settings in which the cohort is a number."""
     hooks, local = hooks_of(config, objects), LocalTraining(**asdict(config.local))
+    dim = dimension(model)
     update = OwnUpdate(hooks["update"], dim, local) if hooks["update"] else None
     size, stateful = (update.size, update.keeps_state) if update else (dim, False)
     terms = run_terms(config, users) | {"combine": hooks["combine"], "user_state": stateful}
-    total = build_sum(config, size, hooks.get("mechanism"), **terms)
+    total = build_sum(
+        config, size, hooks.get("mechanism"), None if update else layout(model), **terms
+    )
     return Plan(config, total, update, hooks)
 
 
@@ -101,10 +104,10 @@ def make_plan(config: TrainConfig, objects: PythonObjects, problem: Problem, use
     automatic = AUTO in (config.cohort, config.optimizer.lr)
     if config.cohort == AUTO:  # first, since the noise may depend on it
         config = replace(config, cohort=_recipe(schema, users, dim, None)["cohort"])
-    plan = plan_of(config, objects, dim, users)
+    plan = plan_of(config, objects, problem.model, users)
     if config.budget is not None and plan.sum.spent(1) is None:
         log.warning("%s is not private, and runs without the budget.", plan.sum.mechanism.name)
-        plan = plan_of(config := replace(config, budget=None), objects, dim, users)
+        plan = plan_of(config := replace(config, budget=None), objects, problem.model, users)
     if config.optimizer.lr == AUTO:
         rate = _recipe(schema, users, dim, plan.sum)["lr"]
         config = replace(config, optimizer=replace(config.optimizer, lr=rate))

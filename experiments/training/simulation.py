@@ -1,5 +1,7 @@
 """The users of a simulated federation, and the engine that reaches them."""
 
+import logging
+import math
 import os
 import uuid
 from collections.abc import Callable, Iterator
@@ -24,9 +26,10 @@ from fedsim.experiments.training.server import Federation
 from fedsim.kernels import threads
 from fedsim.mechanisms.base import Mechanism
 from fedsim.models import weights
-from fedsim.models.checks import dimension
 from fedsim.privacy.sending import Hostile
 from fedsim.strategies.roster import take_roster
+
+log = logging.getLogger(__name__)
 
 
 def message_bytes(mechanism: Mechanism) -> int:
@@ -64,6 +67,19 @@ def _everyone(plan: Plan, problem: Problem, users: data.Partition) -> PrivateCli
     return PrivateClient(
         trainer, plan.sum.mechanism, config.seed, update=plan.update, hostile=hostile
     )
+
+
+def _suggest_factors(plan: Plan, problem: Problem, trainer: LocalTrainer) -> None:
+    """How many examples users hold is their secret, unless they were dealt out evenly."""
+    mechanism, dataset = plan.sum.mechanism, problem.dataset
+    each = math.ceil(len(dataset.y_train) / trainer.users) if dataset.user_train is None else 1
+    replaceable = mechanism.private and not mechanism.takes_factors and not plan.update
+    if replaceable and trainer.gains_from_factors(each):
+        log.info(
+            "mechanism=fastprojunit_kron would be several times faster for users of few examples, "
+            "since it never writes out their %s gradient values.",
+            f"{trainer.dim:,}",
+        )
 
 
 def hosting(everyone: Callable[[], PrivateClient]) -> ClientApp:
@@ -106,7 +122,7 @@ class _Recipe:
                 fixed, problem = problem, load_problem(self.config, objects, self.seed)
                 weights.assign(problem.model, fixed)
             users = users_of(self.config, problem, self.seed)
-            plan = plan_of(self.config, objects, dimension(problem.model), users.users)
+            plan = plan_of(self.config, objects, problem.model, users.users)
             _built[self.key] = _everyone(plan, problem, users)
         return _built[self.key]
 
@@ -143,6 +159,7 @@ def simulated(
     users = users_of(config, problem, seed)
     plan = make_plan(config, objects, problem, users.users)
     client = _everyone(plan, problem, users)
+    _suggest_factors(plan, problem, client.trainer)
     with ExitStack() as stack:
         if config.engine.name == "ray":
             grid = stack.enter_context(_on_ray(plan.config, objects, problem, seed))

@@ -8,6 +8,7 @@ from torch import Tensor, nn
 
 from fedsim.data.rows import Rows
 from fedsim.errors import InputError
+from fedsim.mechanisms.factors import Layout, layout_of
 from fedsim.models.reach import check_gradients
 from fedsim.models.state import State, seeded
 from fedsim.models.weights import trainable as trainable
@@ -19,6 +20,10 @@ _FLOAT = "fedsim trains in float32: call model.float() first"
 
 def dimension(model: nn.Module) -> int:
     return sum(value.numel() for value in trainable(model).values())
+
+
+def layout(model: nn.Module) -> Layout:
+    return layout_of(value.shape for value in trainable(model).values())
 
 
 def probe(x: Rows, task: Task, count: int) -> Tensor:

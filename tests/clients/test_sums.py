@@ -10,6 +10,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from torch import nn
 
+import fedsim
 from fedsim.clients import LocalTrainer, LocalTraining
 from fedsim.clients.gradients import sums
 from fedsim.data.schema import Schema
@@ -184,3 +185,33 @@ def test_a_hugging_face_classifier_keeps_its_factors_and_the_loops_dropout(famil
     assert plain == ([] if family in ("Bert", "Roberta") else [4])
     for found, wanted in zip(summed(trainer, 0.1), slowly(trainer, 0.1), strict=True):
         np.testing.assert_allclose(found, wanted, 1e-3, 1e-5)
+
+
+def trained(**keys):
+    torch.manual_seed(0)
+    x, y = np.random.default_rng(0).standard_normal((12, 300), np.float32), np.arange(12) % 3
+    data = {"train": (x, y), "test": (x, y), "user_ids": np.minimum(np.arange(12), 9)}
+    return fedsim.train(mlp((300,), 3, 300), **data, cohort=10, rounds=1, seed=0, **keys)
+
+
+@pytest.mark.parametrize(
+    "keys", [{"trust": "central", "noise_multiplier": 1}, {"mechanism": "fastprojunit_kron"}]
+)
+def test_a_run_writes_out_no_update_and_gives_what_plain_vectors_give(keys, monkeypatch, caplog):
+    caplog.set_level("INFO", "fedsim")
+
+    def plain(self, users, streams, **options):
+        yield np.arange(len(users)), self.updates(users, streams, **options)
+
+    with monkeypatch.context() as patch:
+        patch.setattr(LocalTrainer, "updates", None)
+        found = trained(**keys)
+    monkeypatch.setattr(LocalTrainer, "factored", plain)
+    torch.testing.assert_close(found.model.state_dict(), trained(**keys).model.state_dict())
+    assert "times faster" not in caplog.text
+
+
+def test_a_run_that_factors_would_speed_up_says_so(caplog):
+    caplog.set_level("INFO", "fedsim")
+    trained(mechanism="fastprojunit_corr")
+    assert "mechanism=fastprojunit_kron would be several times" in caplog.text

@@ -1,6 +1,6 @@
 """A finished run as a function of new inputs."""
 
-import re
+from collections.abc import Iterator
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
@@ -13,6 +13,7 @@ from torch import nn
 from fedsim import data
 from fedsim.checks import one_of
 from fedsim.errors import InputError
+from fedsim.experiments.answers import as_columns, with_whole_labels
 from fedsim.experiments.runs import checkpoint
 from fedsim.experiments.runs.folder import INPUT_TENSORS, INPUTS, read_json
 from fedsim.experiments.settings import PythonObjects, TrainConfig
@@ -22,21 +23,20 @@ from fedsim.models.inputs import Preparation
 from fedsim.tasks import TASKS, Task
 from fedsim.tasks.own import OwnTask
 
-_WHOLE = re.compile(r"0|-?[1-9]\d{0,17}")
-
 
 @dataclass(frozen=True)
 class Predictor:
     """Call it with a path, or with arrays, images, sentences or a frame, for an answer each."""
 
     model: nn.Module = field(repr=False)
-    _raw: data.Schema = field(repr=False)
-    _preparation: Preparation = field(repr=False)
-    _task: Task = field(repr=False)
+    raw: data.Schema = field(repr=False)
+    preparation: Preparation = field(repr=False)
+    task: Task = field(repr=False)
 
     def __call__(self, inputs: Any) -> ndarray:
         """(n,) labels, numbers or next tokens; (n, outputs) where an example has several."""
-        columns = self._answers(data.prepare(self._raw, inputs))
+        answers = self._answers(data.prepare(self.raw, inputs))
+        columns = with_whole_labels(answers, self.task.schema.labels)
         if list(columns)[1:] == ["probability"]:
             del columns["probability"]
         first, *more = columns.values()
@@ -44,33 +44,28 @@ class Predictor:
 
     def table(self, inputs: Any) -> dict[str, ndarray]:
         """The columns that `fedsim predict` writes: what each row is, and its answers."""
-        prepared = data.prepare(self._raw, inputs)
-        answers = self._answers(prepared)
-        key = "input" if "input" not in answers else "row"
-        return {key: _whole_if_all_are(prepared.names or []), **answers}
+        prepared = data.prepare(self.raw, inputs)
+        return as_columns(prepared.names, self._answers(prepared), self.task.schema.labels)
+
+    @torch.no_grad()
+    def scores(self, prepared: data.Inputs) -> Iterator[torch.Tensor]:
+        """(batch, outputs), one batch after another."""
+        x = self.preparation.transform(self.raw, prepared.x, prepared.text)
+        step = self.task.batch_size()
+        for start in range(0, len(x), step):
+            batch = torch.tensor(x[start : start + step])
+            scores = self.model(batch)
+            if prepared.lengths is not None:
+                last = torch.tensor(prepared.lengths[start : start + step]) - 1
+                scores = scores.reshape(*batch.shape, -1)[torch.arange(len(batch)), last]
+            yield scores.reshape(len(batch), -1)
 
     def _answers(self, prepared: data.Inputs) -> dict[str, ndarray]:
-        x = self._preparation.transform(self._raw, prepared.x, prepared.text)
-        step, parts = self._task.batch_size(), []
-        with torch.no_grad():
-            for start in range(0, len(x), step):
-                batch = torch.tensor(x[start : start + step])
-                scores = self.model(batch)
-                if prepared.lengths is not None:
-                    last = torch.tensor(prepared.lengths[start : start + step]) - 1
-                    scores = scores.reshape(*batch.shape, -1)[torch.arange(len(batch)), last]
-                parts.append(self._task.predict(scores.reshape(len(batch), -1)))
+        parts = list(map(self.task.predict, self.scores(prepared)))
         columns = {name: np.concatenate([part[name] for part in parts]) for name in parts[0]}
         if prepared.lengths is not None and "token" in columns:
-            columns["token"] = np.array(data.token_text(self._raw, columns["token"]), object)
-        elif "label" in columns and all(map(_WHOLE.fullmatch, self._task.schema.labels)):
-            columns["label"] = _whole_if_all_are(columns["label"].tolist())
+            columns["token"] = np.array(data.token_text(self.raw, columns["token"]), object)
         return columns
-
-
-def _whole_if_all_are(names: list[Any]) -> ndarray:
-    whole = all(isinstance(name, str) and _WHOLE.fullmatch(name) for name in names)
-    return np.array(names).astype(np.int64) if whole else np.array(names, object)
 
 
 def open_run(folder: Path, config: TrainConfig, objects: PythonObjects) -> Predictor:

@@ -20,12 +20,10 @@ def main(arguments: list[str]) -> int:
         raise InputError(f"There is no folder {given.out.parent} for --out. Create it.")
     if given.out and given.out.resolve() == given.input.resolve():
         raise InputError("--out would overwrite the input. Name another file.")
+    from fedsim.experiments.answers import as_text
     from fedsim.experiments.api import load
-    from fedsim.experiments.comparison.tables import as_csv
 
-    columns = load(given.run).table(given.input)
-    rows = zip(*(column.tolist() for column in columns.values()), strict=True)
-    text = as_csv([dict(zip(columns, row, strict=True)) for row in rows])
+    text = as_text(load(given.run).table(given.input))
     if given.out:
         write_text(given.out, text)
     else:

@@ -1,4 +1,4 @@
-"""The built-in models, by name."""
+"""The built-in models and encoders, by name."""
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
@@ -13,9 +13,8 @@ from fedsim.errors import InputError
 from fedsim.limits import MAX_DIM, require_memory
 from fedsim.models import hf, networks
 from fedsim.models.features.encoder import Encoder
-from fedsim.models.hf.inputs import ModelInputs
+from fedsim.models.features.wavelets import ScatteringEncoder
 from fedsim.models.networks import sequences
-from fedsim.models.registry import BUILT_IN_ENCODERS
 
 Node = Mapping[str, Any]  # the `model.*` keys
 
@@ -26,10 +25,8 @@ _COPIES = 16  # of the weights: both sides' models, messages, optimiser state an
 class Entry:
     build: Callable[..., nn.Module]  # of the schema, with the node's options as keywords
     encoder: str | None = None  # the one that it implies
-    portable: bool = True  # it reads no file and no hub, so a server may choose it for a node
-    # For a pretrained model: its size without loading it, and its own way to read examples.
+    # A pretrained model's size, without loading it. Only such a model reads files or the hub.
     count: Callable[..., int] | None = None
-    inputs: Callable[..., Encoder] | None = None
 
 
 def _sized(
@@ -52,8 +49,10 @@ MODELS = {
     "linear": Entry(_sized(networks.linear, sequences.token_linear)),
     "scatter_linear": Entry(_sized(networks.linear), encoder="scattering"),
     "transformer": Entry(sequences.Transformer),
-    "hf": Entry(hf.build, portable=False, count=hf.count, inputs=ModelInputs),
+    "hf": Entry(hf.build, count=hf.count),
 }
+# Any other name is a model on the Hugging Face hub, or a folder.
+ENCODERS: dict[str, type[Encoder]] = {"scattering": ScatteringEncoder}
 
 
 def model_name(node: Node) -> str | None:
@@ -71,7 +70,7 @@ def options(node: Node) -> dict[str, Any]:
 def server_may_choose(node: Node, encoder: str | None = None) -> bool:
     """Whether a node can build all this from fedsim's own code, with no file and no download."""
     name = model_name(node)
-    return name is not None and MODELS[name].portable and encoder in (None, *BUILT_IN_ENCODERS)
+    return name is not None and not MODELS[name].count and encoder in (None, *ENCODERS)
 
 
 def parameters(node: Node, schema: Schema) -> int:

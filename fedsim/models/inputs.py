@@ -3,43 +3,39 @@
 import logging
 import math
 from collections.abc import Mapping
-from dataclasses import replace
+from dataclasses import fields, replace
 from typing import Any
 
 import numpy as np
 from numpy import ndarray
 from torch import Tensor
 
+from fedsim.checks import one_of
 from fedsim.data.dataset import Dataset
 from fedsim.data.rows import Rows
 from fedsim.data.schema import Schema, Targets
 from fedsim.data.source import Source
 from fedsim.errors import InputError
 from fedsim.limits import require_memory
-from fedsim.models.catalogue import MODELS, Node, model_name
-from fedsim.models.features.encoder import SHARED_OPTIONS, Encoder, Request, features_schema
+from fedsim.models.catalogue import ENCODERS, MODELS, Node, model_name
+from fedsim.models.features.encoder import Encoder, features_schema
 from fedsim.models.features.reduction import Reduction
-from fedsim.models.registry import open_encoder
+from fedsim.models.hf.encoder import PretrainedEncoder
+from fedsim.models.hf.inputs import ModelInputs
 
 FORMAT = 1
+
+_SHARED = [field.name for field in fields(Reduction)]  # of `model.features`, for any inputs
+_STORED = ("size", "length", "tokenizer", "reading")  # of `data`
 
 log = logging.getLogger(__name__)
 
 
-def plan(
-    node: Node,
-    encoder: str | None,
-    source: Source,
-    targets: Targets,
-    device: str = "cpu",
-    pinned: dict[str, Any] | None = None,
-) -> "Preparation":
-    """Refuses bad names and pairs, and does no heavy work."""
-    return Preparation(node, encoder, source, targets, device, pinned or {})
-
-
 class Preparation:
-    """Read the data with `source` and `for_encoder`; then `apply`, hold out, and `fit`."""
+    """Read the data with `source` and `for_encoder`; then `apply`, hold out, and `fit`.
+
+    Making one refuses bad names and pairs, and encodes nothing.
+    """
 
     def __init__(
         self,
@@ -47,64 +43,49 @@ class Preparation:
         encoder: str | None,
         source: Source,
         targets: Targets,
-        device: str,
-        pinned: dict[str, Any],
+        device: str = "cpu",
+        pinned: dict[str, Any] | None = None,
     ) -> None:
         name = model_name(node)
-        entry = MODELS[name] if name else None
+        implied, hf = MODELS[name].encoder if name else None, name == "hf"
         # The keys of a user's own model are its arguments, whatever they are called.
         features = {} if node.get("_target_") else node.get("features") or {}
         if not isinstance(features, Mapping):
             raise InputError(f"model.features must hold keys, such as norm, not {features!r}.")
         self._settings = {
-            "node": {key: node[key] for key in ("kind", "name", "given") if entry and key in node}
+            "node": {key: node[key] for key in ("kind", "name", "given") if name and key in node}
             | {"features": dict(features)},
             "encoder": encoder,
-            "source": {
-                key: getattr(source, key) for key in ("size", "length", "tokenizer", "reading")
-            },
+            "source": {key: getattr(source, key) for key in _STORED},
             "targets": targets,
         }
-        if entry and encoder and (entry.inputs or entry.encoder not in (None, encoder)):
+        if encoder and (hf or implied not in (None, encoder)):
             raise InputError(
                 f"model={name} reads its inputs in its own way, so it cannot follow "
                 f"encoder={encoder}. Use model=linear, or leave out encoder."
             )
-        encoder = encoder or (entry.encoder if entry else None)
-        if encoder and targets == "tokens":
+        if (encoder := encoder or implied) and targets == "tokens":
             raise InputError(
                 "An encoder gives one vector for a whole example, so it cannot serve "
                 "task=next_token. Leave out encoder, or use model=hf."
             )
-        own = {key: value for key, value in features.items() if key not in SHARED_OPTIONS}
-        request = Request(
-            encoder or "",
-            own,
-            targets,
-            source.size,
-            source.length,
-            source.tokenizer,
-            device,
-            pinned,
-            source.reading,
+        kind = ENCODERS.get(encoder, PretrainedEncoder) if encoder else Encoder
+        for key in features:
+            one_of("feature option", key, [*kind.takes, *_SHARED])
+        shared = {key: features[key] for key in _SHARED if features.get(key) is not None}
+        self._reduction = Reduction(**{"whiten": kind.whiten, **shared})
+        if hf and self._reduction.active:
+            raise InputError("model=hf takes no model.features. Use encoder=NAME for them.")
+        own = {key: features[key] for key in kind.takes if key in features}
+        self._encoder = (
+            ModelInputs(node, targets, source, pinned or {})
+            if hf
+            else kind(encoder or "", own, source, device, pinned or {})
         )
-        self._encoder: Encoder | None = None
-        if entry and entry.inputs:
-            pinned = {"revision": node["revision"], **pinned} if node.get("revision") else pinned
-            request = replace(request, name=node.get("name") or "", pinned=pinned)
-            self._encoder = entry.inputs(request, bool(node.get("given")), node.get("pad"))
-        elif encoder:
-            self._encoder = open_encoder(request)
-        else:
-            request.only(())
-        shared = {key: features[key] for key in SHARED_OPTIONS if features.get(key) is not None}
-        self._reduction = Reduction(**{"whiten": (self._encoder or Encoder).whiten, **shared})
-        if entry and entry.inputs and self._reduction.active:
-            raise InputError(f"model={name} takes no model.features. Use encoder=NAME for them.")
-        self._wants_floats = entry is not None and entry.inputs is None
+        self._encodes, self._wants_floats = bool(encoder), bool(name) and not (hf or encoder)
         self._fitted: dict[str, Tensor] = {}
-        self.source = self._encoder.source(source) if self._encoder else source
-        self.for_encoder = bool(self._encoder and self._encoder.raw)
+        self.source, self.for_encoder = self._encoder.reading(), self._encoder.raw
+        self.identity = self._encoder.identity
         self.notes: dict[str, Any] = {}
 
     def apply(self, dataset: Dataset) -> Dataset:
@@ -113,60 +94,47 @@ class Preparation:
         texts = [dataset.text_train, dataset.text_test]
         if any(text is not None for text in texts):
             texts = [np.empty(0, object) if text is None else text for text in texts]
-        if self._encoder:
-            self._encoder.check(schema, dataset.x_test, texts[1])
+        self._encoder.check(schema, dataset.x_test, texts[1])
         train = self._encoded(schema, dataset.x_train, texts[0], keep=True)
         test = self._encoded(schema, dataset.x_test, texts[1], keep=True)
         if train is dataset.x_train and test is dataset.x_test:
             return dataset
-        if self._encoder:
-            schema = self._encoder.described(schema, train if len(train) else test)
-        elif self._reduction.rescales:
-            schema = features_schema(schema, train if len(train) else test)
+        schema = self._encoder.described(schema, train if len(train) else test)
         changes: dict[str, Any] = {"x_train": train, "x_test": test, "described": schema}
         return replace(dataset, text_train=None, text_test=None, **changes)
 
     def fit(self, dataset: Dataset, earlier: Mapping[str, Tensor] | None = None) -> Dataset:
-        """Fit what needs public data to a part of the test inputs, which is then not scored.
+        """Shape the features. Test inputs that serve as public data for that are not scored.
 
         `earlier` holds the tensors of `state` after the same fit, and saves repeating it.
         """
-        if self._reduction.pca is None:
+        if not self._reduction.active:
             return dataset
-        public, scored = self._reduction.split(len(dataset.y_test))
-        self._fitted = dict(earlier or {}) or self._reduction.fit(dataset.x_test[public])
-        self.notes["public_data"] = (
-            f"{len(public):,} of the {len(dataset.y_test):,} held-out examples, without their "
-            f"labels, served as public data to shape the features. The scores are of the other "
-            f"{len(scored):,}."
-        )
-        log.info("%s", self.notes["public_data"])
-        train, test = (
-            self._reduction.project(x, self._fitted)
-            for x in (dataset.x_train, dataset.x_test[scored])
-        )
-        return replace(
-            dataset,
-            x_train=train,
-            x_test=test,
-            y_test=dataset.y_test[scored],
-            described=features_schema(dataset.schema, test),
-        )
+        if dataset.schema.tokens is not None:
+            raise InputError("model.features cannot act on tokens. Leave it out.")
+        x, y = dataset.x_test, dataset.y_test
+        if self._reduction.pca is not None:
+            public, scored = self._reduction.split(len(y))
+            self._fitted = dict(earlier or {}) or self._reduction.fit(x[public])
+            self.notes["public_data"] = (
+                f"{len(public):,} of the {len(y):,} held-out examples, without their labels, "
+                f"served as public data to shape the features. The scores are of the other "
+                f"{len(scored):,}."
+            )
+            log.info("%s", self.notes["public_data"])
+            x, y = x[scored], y[scored]
+        train, test = self._reduced(dataset.x_train), self._reduced(x)
+        schema = features_schema(dataset.schema, test)
+        return replace(dataset, x_train=train, x_test=test, y_test=y, described=schema)
 
     def transform(self, schema: Schema, x: Rows, text: ndarray | None = None) -> ndarray:
         """New examples, which `schema` describes, as the trained network takes them."""
-        if self._encoder:
-            self._encoder.check(schema, x, text)
+        self._encoder.check(schema, x, text)
         return self.prepared(schema, x, text, keep=False)[:]
 
     def prepared(self, schema: Schema, x: Rows, text: ndarray | None, *, keep: bool) -> Rows:
         """The same for users' examples, whose values refuse nothing. `keep` allows the cache."""
-        x = self._encoded(schema, x, text, keep=keep)
-        return self._reduction.project(x, self._fitted) if self._fitted else x
-
-    def identity(self) -> dict[str, Any]:
-        """The name, revision and digest of the pretrained files, if there are any."""
-        return self._encoder.identity() if self._encoder else {}
+        return self._reduced(self._encoded(schema, x, text, keep=keep))
 
     def pin(self, node: Node) -> Node:
         """`node`, so that it builds the model from the files that this reads."""
@@ -192,14 +160,13 @@ class Preparation:
         return restored
 
     def _encoded(self, schema: Schema, x: Rows, text: ndarray | None, *, keep: bool) -> Rows:
-        if self._encoder:
-            x = self._encoder.encode(schema, x, text, keep=keep)
-        elif schema.tokens is not None:
-            if self._reduction.active:
-                raise InputError("model.features cannot act on tokens. Leave it out.")
-        elif self._wants_floats and x.dtype.kind != "f":
+        if self._wants_floats and schema.tokens is None and x.dtype.kind != "f":
             require_memory(4 * math.prod(x.shape), "The data set", "Use less data.")
-            x = x[:].astype(np.float32)  # whole numbers that are not tokens are counts
-        if self._reduction.rescales:
-            return self._reduction.rescale(x, in_place=self._encoder is not None)
-        return x
+            return x[:].astype(np.float32)  # whole numbers that are not tokens are counts
+        return self._encoder.encode(schema, x, text, keep=keep)
+
+    def _reduced(self, x: Rows) -> Rows:
+        return self._reduction.apply(x, self._fitted, in_place=self._encodes)
+
+
+plan = Preparation

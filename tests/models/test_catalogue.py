@@ -10,7 +10,7 @@ from fedsim.models import catalogue
 IMAGES = Schema("images", [3, 20, 17], 4)
 NEXT = Schema("text", [6], 11, tokens=11)
 BAGS = Schema("npz", [6], 3, labels=["a", "b", "c"], tokens=11)
-PORTABLE = [name for name, entry in catalogue.MODELS.items() if entry.portable]
+PORTABLE = [name for name, entry in catalogue.MODELS.items() if not entry.count]
 FOR_TOKENS = ["linear", "mlp", "transformer"]
 
 

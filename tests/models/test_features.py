@@ -6,10 +6,11 @@ import torch
 import yaml
 from kymatio.scattering2d.frontend.numpy_frontend import ScatteringNumPy2D
 
+from fedsim.data import Source
 from fedsim.errors import InputError
 from fedsim.experiments.launching.composing import compose_settings
-from fedsim.models.features import wavelets
 from fedsim.models.features.wavelets import deskew, scattering_features
+from fedsim.models.inputs import Preparation
 
 ROOT = Path(__file__).parents[2]
 ALL = {"deskew": True, "components": 20, "norm": 30.0}
@@ -142,4 +143,5 @@ def test_refuses_what_does_not_fit_in_memory(tmp_path, monkeypatch, count, optio
 def test_presets_keep_their_budget_and_name_valid_options(name, epochs):
     preset = compose_settings("train", [f"+experiment={name}"])
     assert (preset.epsilon, preset.epochs) == (10, epochs)
-    assert wavelets.Options(**preset.model.features).components
+    Preparation(dict(preset.model), None, Source(), "classes")
+    assert preset.model.features.components

@@ -14,7 +14,7 @@ from fedsim.data import Dataset, Source
 from fedsim.errors import InputError
 from fedsim.models import recipe
 from fedsim.models.features import scattering_features
-from fedsim.models.inputs import Preparation, plan
+from fedsim.models.inputs import Preparation
 
 ROOT = Path(__file__).parents[2]
 HEAD = yaml.safe_load((ROOT / "conf/experiment/head.yaml").read_bytes())
@@ -22,7 +22,7 @@ FEATURES = HEAD["model"]["features"]
 
 
 def planned(encoder=None, name="linear", targets="classes", **features):
-    return plan({"name": name, "features": features}, encoder, Source(), targets)
+    return Preparation({"name": name, "features": features}, encoder, Source(), targets)
 
 
 def clumps(train, test, width=12, seed=0):
@@ -42,7 +42,8 @@ def test_scatter_linear_is_the_scattering_encoder(tmp_path):
     dataset = Dataset("npz", x, np.arange(3), x[:0], np.arange(0))
     expected = scattering_features(x, cache=tmp_path, deskew=True, norm=30)
     for arguments in [(None, "scatter_linear"), ("scattering", "linear")]:
-        found = planned(*arguments, deskew=True, components=None, norm=30).apply(dataset)
+        preparation = planned(*arguments, deskew=True, components=None, norm=30)
+        found = preparation.fit(preparation.apply(dataset))
         np.testing.assert_array_equal(found.x_train, expected)
         assert (found.schema.shape, found.x_test.shape) == ([324], (0, 324))
 
@@ -63,12 +64,12 @@ def test_counts_become_floats_for_built_in_models_alone():
     x = np.arange(6).reshape(3, 2)
     dataset = Dataset("npz", x, np.arange(3), x, np.arange(3))
     assert planned().apply(dataset).x_train.dtype == np.float32
-    assert plan({"_target_": "own.Net"}, None, Source(), "classes").apply(dataset) is dataset
+    assert Preparation({"_target_": "own.Net"}, None, Source(), "classes").apply(dataset) is dataset
 
 
 def test_rescaling_leaves_the_callers_array_alone():
     dataset = clumps(5, 5)
-    found = planned(norm=2).apply(dataset)
+    found = planned(norm=2).fit(dataset)
     np.testing.assert_allclose(np.linalg.norm(found.x_train, axis=1), 2, rtol=1e-6)
     np.testing.assert_array_equal(dataset.x_train, clumps(5, 5).x_train)
 

@@ -20,7 +20,7 @@ from fedsim.data.schema import Schema
 from fedsim.errors import InputError
 from fedsim.models import catalogue
 from fedsim.models.hf.images import ImageNetwork
-from fedsim.models.inputs import Preparation, plan
+from fedsim.models.inputs import Preparation
 from tests import manual
 from tests.experiments.test_deployed_runs import Link, federation  # noqa: F401
 
@@ -66,7 +66,7 @@ def reviews(tmp_path):
 
 
 def encoder(folder, **source):
-    return plan({"name": "linear"}, str(folder), Source(**source), "classes")
+    return Preparation({"name": "linear"}, str(folder), Source(**source), "classes")
 
 
 def images(pixels=PIXELS, mean=0.0, deviation=1.0):

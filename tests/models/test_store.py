@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 
 from fedsim.models.features import cache
-from fedsim.models.features.store import opened
+from fedsim.models.features.cache import opened
 
 KEYS = [b"first", b"second"]
 FEATURES = np.array([[1, 2, 3], [4, 5, 77]], np.float32)

@@ -8,7 +8,7 @@ import numpy as np
 from fedsim.checks import whole
 from fedsim.data.assembly import assemble
 from fedsim.data.dataset import Dataset
-from fedsim.data.files import absolute, is_folder
+from fedsim.data.files import absolute
 from fedsim.data.parts import Inputs, Part, ReadRequest
 from fedsim.data.schema import IGNORED, Schema
 from fedsim.data.tables.cells import Table, from_columns
@@ -17,6 +17,7 @@ from fedsim.data.tables.splits import dialect_of, new_part, read_plain, table_pa
 from fedsim.data.text import tokens
 from fedsim.data.users import digests
 from fedsim.errors import InputError
+from fedsim.files import folder_named
 
 LENGTH, MAX_LENGTH = 64, 2**16
 
@@ -31,9 +32,8 @@ def read(request: ReadRequest) -> Dataset:
     if source.classes is not None:
         raise InputError("data=text takes its vocabulary from data.tokenizer. Drop data.classes.")
     length = whole("data.length", LENGTH if source.length is None else source.length, 1, MAX_LENGTH)
-    tokenizer = source.tokenizer
-    if tokenizer is not None and is_folder(absolute(tokenizer)):
-        tokenizer = str(absolute(tokenizer))  # so that `predict` finds it from anywhere
+    folder = folder_named(source.tokenizer)  # absolute, so that `predict` finds it from anywhere
+    tokenizer = str(folder) if folder else source.tokenizer
     details = {"tokenizer": tokenizer, "text": source.text or "text", "csv": asdict(source.csv)}
     if tokenizer and (revision := tokens.commit(tokenizer, source.revision)):
         details["revision"] = revision

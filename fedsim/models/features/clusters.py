@@ -19,9 +19,9 @@ _STEPS = 12
 def diffuse(landmarks: Tensor) -> Tensor:
     """(n, WIDTH): a place for each of n ≥ 2 distinct unit vectors."""
     count = len(landmarks)
-    likeness = (landmarks @ landmarks.T).fill_diagonal_(-2)
-    weights, nearest = _neighbours(likeness)
-    graph = torch.zeros_like(likeness).scatter_(1, nearest, weights)
+    similarity = (landmarks @ landmarks.T).fill_diagonal_(-2)
+    weights, nearest = _neighbours(similarity)
+    graph = torch.zeros_like(similarity).scatter_(1, nearest, weights)
     graph = graph + graph.T
     degrees = graph.sum(dim=1, keepdim=True)
     start = torch.from_numpy(np.random.RandomState(0).standard_normal((count, WIDTH)))
@@ -39,8 +39,8 @@ def locate(rows: Tensor, landmarks: Tensor, places: Tensor) -> Tensor:
     return functional.normalize(mean)
 
 
-def _neighbours(likeness: Tensor) -> tuple[Tensor, Tensor]:
+def _neighbours(similarity: Tensor) -> tuple[Tensor, Tensor]:
     """Weights that sum to 1, and that fall to 0 where a neighbour gives way to the next."""
-    values, nearest = likeness.topk(min(_NEIGHBOURS + 1, likeness.shape[1]))
+    values, nearest = similarity.topk(min(_NEIGHBOURS + 1, similarity.shape[1]))
     weights = values[:, :-1] - values[:, -1:] + 1e-9
     return weights / weights.sum(dim=1, keepdim=True), nearest[:, :-1]

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Mapping
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 import torch
@@ -15,6 +16,7 @@ from fedsim.data.rows import Rows
 from fedsim.errors import InputError
 from fedsim.limits import require_memory
 from fedsim.models.features import clusters
+from fedsim.models.features.encoder import in_batches
 
 MAX_PUBLIC = 5000  # examples
 
@@ -52,11 +54,6 @@ class Reduction:
     @property
     def active(self) -> bool:
         return self.pca is not None or self.norm is not None
-
-    @property
-    def rescales(self) -> bool:
-        """Whether all it does is to set the length, which needs no fitting."""
-        return self.pca is None and self.norm is not None
 
     def split(self, count: int) -> tuple[ndarray, ndarray]:
         """The test rows that are public, and those that are scored. The same in every run."""
@@ -104,25 +101,26 @@ class Reduction:
         left, _, right = torch.linalg.svd(axes.T @ probes)
         return axes * (squares / len(centred)) ** (-self.whiten / 2) @ (left @ right)
 
-    def project(self, x: Rows, fitted: Mapping[str, Tensor]) -> ndarray:
-        mean, axes = fitted["mean"], fitted["axes"]
-        result = np.empty((len(x), axes.shape[1] + clusters.WIDTH * bool(self.clusters)), "f4")
-        step = _BATCH_ROWS if len(mean) * _BATCH_ROWS <= _NUMBERS_PER_BATCH else 1
-        for start in range(0, len(x), step):
-            rows = torch.tensor(x[start : start + step], dtype=torch.float32).reshape(-1, len(mean))
-            # A short batch would round otherwise, and so tell how many examples others hold.
-            rows = functional.pad(rows.sub_(mean), (0, 0, 0, step - len(rows))) @ axes
-            if share := self.clusters:
-                rows = functional.normalize(rows)
-                places = clusters.locate(rows, fitted["landmarks"], fitted["places"])
-                rows = torch.cat([rows * math.sqrt(1 - share), places * math.sqrt(share)], dim=1)
-            result[start : start + step] = rows.numpy()[: len(x) - start]
-        return result if self.norm is None else self.rescale(result, in_place=True)
-
-    def rescale(self, x: Rows, *, in_place: bool) -> ndarray:
+    def apply(self, x: Rows, fitted: Mapping[str, Tensor], *, in_place: bool) -> Rows:
+        """Project, then rescale. `in_place` allows it to overwrite `x`."""
+        if fitted:
+            size, width = fitted["axes"].shape
+            step = _BATCH_ROWS if size * _BATCH_ROWS <= _NUMBERS_PER_BATCH else 1
+            width += clusters.WIDTH * bool(self.clusters)
+            x, in_place = in_batches(partial(self._projected, fitted), x, step, width), True
+        if self.norm is None:
+            return x
         if not in_place:
             require_memory(4 * math.prod(x.shape), "Rescaling the inputs", "Use less data.")
         result = x[:].astype(np.float32, order="C", copy=not in_place)
         rows = torch.from_numpy(result).view(len(x), math.prod(x.shape[1:]))
-        functional.normalize(rows, out=rows).mul_(self.norm or 1)
+        functional.normalize(rows, out=rows).mul_(self.norm)
         return result
+
+    def _projected(self, fitted: Mapping[str, Tensor], x: Tensor) -> Tensor:
+        rows = (x.flatten(1).float() - fitted["mean"]) @ fitted["axes"]
+        if not (share := self.clusters):
+            return rows
+        rows = functional.normalize(rows)
+        places = clusters.locate(rows, fitted["landmarks"], fitted["places"])
+        return torch.cat([rows * math.sqrt(1 - share), places * math.sqrt(share)], dim=1)

@@ -7,7 +7,7 @@ could compute it on their device, so it costs no privacy.
 import hashlib
 import math
 from collections.abc import Callable
-from dataclasses import dataclass, fields
+from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -17,17 +17,22 @@ import torch
 from torch import Tensor
 from torch.nn import functional
 
-from fedsim.errors import InputError, unknown
+from fedsim.checks import one_of, whole
+from fedsim.data import cache_folder
+from fedsim.data.rows import Rows
+from fedsim.data.schema import Schema
+from fedsim.errors import InputError
 from fedsim.limits import require_memory
 from fedsim.models.features import whitening
 from fedsim.models.features.cache import cached
+from fedsim.models.features.encoder import Encoder, in_batches
+from fedsim.models.features.reduction import Reduction
 from fedsim.models.features.scattering import Scattering, output_shape
-from fedsim.progress import progress_bar
 
 GROUPS = 27
 
 _PIXELS_PER_BATCH = 256 * 28 * 28
-NORMS = (1e-6, 1e6)
+_LARGEST = 9e11  # a little below the pixels that the transform accepts
 _TINY = 1e-12
 
 
@@ -35,22 +40,31 @@ _TINY = 1e-12
 class Options:
     deskew: bool = False
     components: int | None = None
-    norm: float | None = None
 
     def __post_init__(self) -> None:
-        most = whitening.MAX_COMPONENTS
         if not isinstance(self.deskew, bool):
             raise InputError(f"model.features.deskew must be true or false, not {self.deskew!r}.")
-        if not _none_or_within(self.components, (int,), 1, most):
-            raise InputError(
-                f"model.features.components must be a whole number from 1 to {most}, or null for "
-                f"no whitening, not {self.components!r}."
-            )
-        if not _none_or_within(self.norm, (int, float), *NORMS):
-            raise InputError(
-                f"model.features.norm must be a number from {NORMS[0]:g} to {NORMS[1]:g}, or "
-                f"null for no rescaling, not {self.norm!r}."
-            )
+        if self.components is not None:
+            whole("model.features.components", self.components, 1, whitening.MAX_COMPONENTS)
+
+
+class ScatteringEncoder(Encoder):
+    takes = ("deskew", "components")
+    whiten = 0.75  # a few smooth components hold most of the variance
+
+    def __init__(self, *arguments: Any) -> None:
+        super().__init__(*arguments)
+        self._options = Options(**self.options)
+
+    def check(self, schema: Schema, x: Rows, text: np.ndarray | None) -> None:
+        _checked(x[:])
+
+    def encode(self, schema: Schema, x: Rows, text: np.ndarray | None, *, keep: bool) -> Rows:
+        require_memory(4 * math.prod(x.shape), "The images", "Lower data.size.")
+        images = x[:]
+        if images.size and not -_LARGEST <= images.min() <= images.max() <= _LARGEST:
+            images = np.nan_to_num(images).clip(-_LARGEST, _LARGEST)
+        return _scatter(images, self._options, cache_folder() / "features", keep=keep)
 
 
 def scattering_features(images: np.ndarray, *, cache: Path, **options: Any) -> np.ndarray:
@@ -63,16 +77,16 @@ def scattering_features(images: np.ndarray, *, cache: Path, **options: Any) -> n
     components: whiten with statistics of synthetic strokes, and keep this many features a channel.
     norm: rescale each row to this Euclidean length.
     """
-    names = [field.name for field in fields(Options)]
     for name in options:
-        if name not in names:
-            raise unknown("feature option", name, names)
-    return scatter(images, Options(**options), cache, keep=True)
+        one_of("feature option", name, (*ScatteringEncoder.takes, "norm"))
+    length = Reduction(norm=options.pop("norm", None))
+    features = _scatter(images, Options(**options), cache, keep=True)
+    return length.apply(features, {}, in_place=True)[:]
 
 
-def scatter(images: np.ndarray, chosen: Options, cache: Path, *, keep: bool) -> np.ndarray:
+def _scatter(images: np.ndarray, chosen: Options, cache: Path, *, keep: bool) -> np.ndarray:
     """Without `keep`, nothing that derives from the images is written to `cache`."""
-    images = checked_images(images)
+    images = _checked(images)
     count, channels, height, width = images.shape
     coefficients = math.prod(output_shape(channels, height, width))
     size = channels * whitening.MAX_COMPONENTS if chosen.components else coefficients
@@ -91,16 +105,13 @@ def scatter(images: np.ndarray, chosen: Options, cache: Path, *, keep: bool) -> 
             transform = partial(_whitened, transform, affine)
         return _in_batches(transform, images, size, "Scattering features")
 
-    # Components are chosen and rows rescaled afterwards, so that a sweep shares one file.
+    # Components are chosen afterwards, so that a sweep shares one file.
     digest = hashlib.sha256(images.data).hexdigest()
     key = [digest, images.shape, chosen.deskew, bool(chosen.components)]
     features = cached(cache, "features", key, (count, size), compute) if keep else compute()
     if chosen.components:
         kept = features.reshape(count, channels, -1)[:, :, : chosen.components]
         features = kept.copy().reshape(count, -1)
-    if chosen.norm is not None:
-        rows = torch.from_numpy(features)
-        functional.normalize(rows, out=rows).mul_(chosen.norm)
     return features
 
 
@@ -159,19 +170,10 @@ def _whitening(
 def _in_batches(
     transform: Callable[[Tensor], Tensor], images: np.ndarray, size: int, title: str
 ) -> np.ndarray:
-    features = np.empty((len(images), size), np.float32)
-    batch = max(1, _PIXELS_PER_BATCH // images[0].size)
-    with progress_bar(title, len(images), "images") as progress:
-        for start in range(0, len(images), batch):
-            count = min(batch, len(images) - start)
-            # A short batch would round otherwise, and so tell how many examples others hold.
-            filled = np.resize(images[start : start + batch], (batch, *images.shape[1:]))
-            features[start : start + batch] = transform(torch.from_numpy(filled)).numpy()[:count]
-            progress.update(count)
-    return features
+    return in_batches(transform, images, max(1, _PIXELS_PER_BATCH // images[0].size), size, title)
 
 
-def checked_images(images: np.ndarray) -> np.ndarray:
+def _checked(images: np.ndarray) -> np.ndarray:
     images = np.asarray(images)
     if images.ndim not in (3, 4) or images.dtype.kind not in "buif":
         raise InputError(
@@ -186,7 +188,3 @@ def checked_images(images: np.ndarray) -> np.ndarray:
             "and replace any NaN or infinity."
         )
     return np.ascontiguousarray(images[:, None] if images.ndim == 3 else images, np.float32)
-
-
-def _none_or_within(value: Any, kinds: tuple[type, ...], low: float, high: float) -> bool:
-    return value is None or (type(value) in kinds and low <= value <= high)

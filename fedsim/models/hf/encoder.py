@@ -19,8 +19,8 @@ from fedsim.data.schema import Schema
 from fedsim.data.source import Source
 from fedsim.errors import InputError
 from fedsim.limits import require_memory
-from fedsim.models.features import store
-from fedsim.models.features.encoder import Encoder, Request
+from fedsim.models.features.cache import Store, opened
+from fedsim.models.features.encoder import Encoder
 from fedsim.models.hf.hub import Pretrained
 from fedsim.models.hf.images import ImageNetwork, Pixels
 from fedsim.models.hf.texts import TextNetwork, Texts
@@ -32,16 +32,16 @@ class PretrainedEncoder(Encoder):
 
     raw = True
 
-    def __init__(self, request: Request) -> None:
-        super().__init__(request)
-        request.only(())
-        self._size = None if request.size is None else whole("data.size", request.size, 1, 4096)
-        self._length = None if request.length is None else whole("data.length", request.length, 3)
-        self._files = Pretrained("encoder", request.name, request.pinned)
+    def __init__(self, *arguments: Any) -> None:
+        super().__init__(*arguments)
+        size, length = self.source.size, self.source.length
+        self._size = None if size is None else whole("data.size", size, 1, 4096)
+        self._length = None if length is None else whole("data.length", length, 3)
+        self._files = Pretrained("encoder", self.name, self.pinned)
         self._files.check()
 
-    def source(self, source: Source) -> Source:
-        return replace(source, length=None) if source.text else source
+    def reading(self) -> Source:
+        return replace(self.source, length=None) if self.source.text else self.source
 
     def identity(self) -> dict[str, Any]:
         return self._files.identity()
@@ -54,46 +54,41 @@ class PretrainedEncoder(Encoder):
         if text is None:
             return self._features(Pixels(schema, x), [self._size], keep)
         features = self._features(Texts(text), [self._length], keep)
-        if not len(x):
-            return np.empty((0, features.shape[1] + math.prod(schema.shape)), np.float32)
-        return np.concatenate([features, x[:].reshape(len(x), -1)], axis=1, dtype=np.float32)
+        others = x[:].reshape(len(x), math.prod(schema.shape))
+        return np.concatenate([features, others], axis=1, dtype=np.float32)
 
     @cached_property
     def _images(self) -> ImageNetwork:
-        return ImageNetwork(self._files, self._size, self.request.device, self.request.reading)
+        return ImageNetwork(self._files, self._size, self.device, self.source.reading)
 
     @cached_property
     def _texts(self) -> TextNetwork:
-        return TextNetwork(self._files, self._length, self.request.device)
+        return TextNetwork(self._files, self._length, self.device)
 
     def _features(self, examples: Pixels | Texts, settings: list[Any], keep: bool) -> ndarray:
         keys = examples.digests()
         name = hashlib.sha256(json.dumps([self._files.digest, settings]).encode()).hexdigest()
         folder = cache_folder() / "features"
-        with store.opened(folder, name) if keep else nullcontext(store.Store()) as kept:
+        with opened(folder, name) if keep else nullcontext(Store()) as kept:
             width = self._verified(examples.blank(), kept)
-            known = kept.read(keys)
             require_memory(
                 12 * width * len(keys),
                 f"Holding {width:,} features for each of {len(keys):,} examples",
                 "Use less data, or a smaller encoder.",
             )
-            self._fill(examples, keys, known, kept)
+            known = self._filled(examples, keys, kept)
         return np.array([known[key] for key in keys], np.float32).reshape(len(keys), width)
 
-    def _verified(self, blank: Pixels | Texts, kept: store.Store) -> int:
+    def _verified(self, blank: Pixels | Texts, kept: Store) -> int:
         """The features' width, from a made-up example that must get the same answer each time.
 
         A cache with another answer is from a release that computed other features, and is emptied.
         """
-        (key,), seal = blank.digests(), f"verified for reading {self.request.reading}".encode()
+        (key,), seal = blank.digests(), f"verified for reading {self.source.reading}".encode()
         known = kept.read([key, seal])
         if seal not in known:
-            answers: list[dict[bytes, ndarray]] = [{}, {}]
             with torch.random.fork_rng(devices=[]):
-                for answer in answers:
-                    self._fill(blank, [key], answer, store.Store())
-            known[seal], again = (answer[key] for answer in answers)
+                known[seal], again = (self._filled(blank, [key], Store())[key] for _ in range(2))
             if not _close(known[seal], again):
                 raise InputError(
                     f"{self._files.said} gives two answers for one input, so its features would "
@@ -104,16 +99,13 @@ class PretrainedEncoder(Encoder):
             kept.add([key, seal], np.stack([again, again]))
         return len(known[seal])
 
-    def _fill(
-        self,
-        examples: Pixels | Texts,
-        keys: list[bytes],
-        known: dict[bytes, ndarray],
-        kept: store.Store,
-    ) -> None:
+    def _filled(
+        self, examples: Pixels | Texts, keys: list[bytes], kept: Store
+    ) -> dict[bytes, ndarray]:
+        known = kept.read(keys)
         missing = np.array(list({k: i for i, k in enumerate(keys) if k not in known}.values()))
         if not len(missing):
-            return
+            return known
         with torch.random.fork_rng(devices=[]):  # loading draws weights before it replaces them
             network: Any = self._texts if isinstance(examples, Texts) else self._images
         done = len(keys) - len(missing)
@@ -127,6 +119,7 @@ class PretrainedEncoder(Encoder):
                 known.update(zip(batch, features, strict=True))
                 kept.add(batch, features)
                 bar.update(len(rows))
+        return known
 
 
 def _close(first: ndarray, second: ndarray) -> bool:

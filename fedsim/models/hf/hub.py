@@ -9,12 +9,13 @@ import os
 import re
 import sys
 import warnings
-from collections.abc import Iterable, Iterator, Mapping
-from contextlib import contextmanager
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager, nullcontext
 from functools import cached_property
 from pathlib import Path
 from typing import Any
 
+import torch
 from safetensors import safe_open
 
 from fedsim.data.text.tokens import require_commit
@@ -22,7 +23,8 @@ from fedsim.errors import FedsimError, InputError
 from fedsim.files import folder_named
 
 # For every `from_pretrained` of a model. Kernels from the hub are remote code too.
-SAFE = {"use_safetensors": True, "trust_remote_code": False, "use_kernels": False}
+SAFE: dict[str, Any] = {"use_safetensors": True, "trust_remote_code": False, "use_kernels": False}
+SAFE["dtype"] = torch.float32
 
 _PATTERNS = ["*.json", "*.txt", "*.model", "*.spm", "model*.safetensors"]
 _EXPORTS = ["onnx/*", "openvino/*", "coreml/*", "*.fp16.*"]
@@ -113,6 +115,26 @@ class Pretrained:
     def identity(self) -> dict[str, Any]:
         return {"name": self.name, "revision": self.revision, "digest": self.digest}
 
+    @property
+    def has_tokenizer(self) -> bool:
+        kinds = ("tokenizer*.json", "vocab.*", "*.model")
+        return any(path for kind in kinds for path in self.folder.glob(kind))
+
+    def load(self, kind: Any, part: str = "", **options: Any) -> tuple[Any, set[str]]:
+        """A transformers model of the class `kind`, and the names of the weights that are new."""
+        with quiet():
+            model, found = kind.from_pretrained(
+                self.folder / part, output_loading_info=True, **options, **SAFE
+            )
+        return model, {*found["missing_keys"], *(key for key, *_ in found["mismatched_keys"])}
+
+    def load_encoder(self, kind: Any, part: str = "", **options: Any) -> tuple[Any, set[str]]:
+        """Features use neither a mask token nor a new pooler. No other weight may be new."""
+        model, new = self.load(kind, part, **options)
+        if lost := sorted(key for key in new if "pooler" not in key and "mask_token" not in key):
+            raise InputError(f"{self.said} lacks weights, such as {lost[0]}. Choose another model.")
+        return model, new
+
     def parameters(self) -> int:
         total = 0
         with self.loading():
@@ -139,13 +161,13 @@ class Pretrained:
             ) from error
 
     def _download(self, patterns: list[str]) -> Path:
-        from huggingface_hub import constants, snapshot_download, try_to_load_from_cache
+        from huggingface_hub import constants, snapshot_download, try_to_load_from_cache, utils
 
         if os.environ["HF_HUB_DISABLE_TELEMETRY"] == "1":  # the client may have loaded earlier
             constants.HF_HUB_DISABLE_TELEMETRY = True
         try:
             held = isinstance(try_to_load_from_cache(self.name, "model.safetensors"), str)
-            with _no_hub_bars(held or len(patterns) == 1):
+            with utils.disable_progress_bars() if held or len(patterns) == 1 else nullcontext():
                 folder = snapshot_download(
                     self.name,
                     revision=self._pinned.get("revision"),
@@ -167,12 +189,6 @@ def most_tokens(model: Any) -> int:
     return places if places > 0 else sys.maxsize
 
 
-def require_weights(missing: Iterable[str], said: str) -> None:
-    """Of an encoder. Its features use neither a mask token nor a pooler that it lacks."""
-    if lost := sorted(key for key in missing if "pooler" not in key and "mask_token" not in key):
-        raise InputError(f"{said} lacks weights, such as {lost[0]}. Choose another model.")
-
-
 def _why(error: BaseException | None) -> str:
     while error is not None:
         if (status := getattr(getattr(error, "response", None), "status_code", 0)) // 100 == 4:
@@ -186,20 +202,6 @@ def _why(error: BaseException | None) -> str:
         "it is not a folder, it is not in the hub's cache, and the hub cannot be reached. Check "
         "the network and HF_HUB_OFFLINE, or download the model elsewhere and give its folder."
     )
-
-
-@contextmanager
-def _no_hub_bars(hide: bool) -> Iterator[None]:
-    from huggingface_hub import utils
-
-    hide = hide and not utils.are_progress_bars_disabled()
-    if hide:
-        utils.disable_progress_bars()
-    try:
-        yield
-    finally:
-        if hide:
-            utils.enable_progress_bars()
 
 
 @contextmanager

@@ -10,18 +10,20 @@ from typing import Any
 import numpy as np
 import torch
 from numpy import ndarray
+from PIL import Image
 from torch import Tensor
 
 from fedsim.data.rows import Rows
 from fedsim.data.schema import Schema
 from fedsim.errors import InputError
-from fedsim.models.hf.hub import SAFE, Pretrained, quiet, require_extra, require_weights
+from fedsim.models.hf.hub import Pretrained, quiet, require_extra
 
 _PIXELS_PER_BATCH = 16 * 128 * 128
 _PIXELS_PER_READ = 2**20
 _CLASS_TOKEN = re.compile(r"(cls|class)_(token|embedding)")
 
 Preprocess = Callable[[ndarray], Tensor]  # uint8 (n, height, width, 3) to a network's input
+_Loaded = tuple[Preprocess, Callable[[Tensor], Tensor]]
 
 
 class Pixels:
@@ -115,8 +117,6 @@ def hf_preprocess(files: Pretrained, size: int | None) -> Preprocess:
     options = {"do_resize": False, "do_center_crop": False} if size else {}
 
     def preprocess(images: ndarray) -> Tensor:
-        from PIL import Image
-
         pictures = [Image.fromarray(image) for image in images]
         if size:
             method = Image.Resampling(getattr(processor, "resample", None) or 2)
@@ -132,18 +132,12 @@ def any_size(function: Callable[..., Any]) -> dict[str, bool]:
     return {key: True} if key in inspect.signature(function).parameters else {}
 
 
-def _from_hf(
-    files: Pretrained, size: int | None, device: str, reading: int
-) -> tuple[Preprocess, Callable[[Tensor], Tensor]]:
+def _from_hf(files: Pretrained, size: int | None, device: str, reading: int) -> _Loaded:
     preprocess = hf_preprocess(files, size)
     from transformers import AutoModel
 
-    with quiet():
-        model, found = AutoModel.from_pretrained(
-            files.folder, dtype=torch.float32, output_loading_info=True, **SAFE
-        )
-    require_weights(found["missing_keys"], files.said)
-    pools = not any("pooler" in key for key in found["missing_keys"])  # else it would be random
+    model, new = files.load_encoder(AutoModel)
+    pools = not any("pooler" in key for key in new)  # else it would be random
     # Runs of reading 1 were trained on the first token, even where that is a patch.
     first = reading == 1 or any(_CLASS_TOKEN.search(name) for name in model.state_dict())
     model = model.eval().to(device)
@@ -172,12 +166,9 @@ def _patches_in_order(pixels: Tensor, patch: int) -> Tensor:
     return torch.arange(count, device=pixels.device).float().expand(len(pixels), -1)
 
 
-def _from_timm(
-    files: Pretrained, size: int | None, device: str
-) -> tuple[Preprocess, Callable[[Tensor], Tensor]]:
+def _from_timm(files: Pretrained, size: int | None, device: str) -> _Loaded:
     require_extra(files.said, "timm")
     import timm
-    from PIL import Image
 
     if not (weights := files.folder / "model.safetensors").is_file():
         raise InputError(f"{files.said} lacks model.safetensors. Give its weights that name.")

@@ -1,6 +1,7 @@
 """The tokens or pixels that a Hugging Face model expects."""
 
 import logging
+from collections.abc import Mapping
 from dataclasses import replace
 from functools import cached_property
 from typing import Any
@@ -10,78 +11,70 @@ from numpy import ndarray
 
 from fedsim.checks import whole
 from fedsim.data.rows import Lazy, Rows
-from fedsim.data.schema import Schema
+from fedsim.data.schema import Schema, Targets
 from fedsim.data.source import Source
 from fedsim.data.text.padding import PADDING, packed
 from fedsim.data.text.tokens import load_tokenizer
 from fedsim.errors import InputError
 from fedsim.limits import require_memory
-from fedsim.models.features.encoder import Encoder, Request
+from fedsim.models.features.encoder import Encoder
 from fedsim.models.hf.hub import Pretrained, quiet
 from fedsim.models.hf.images import Pixels, Preprocess, hf_preprocess
-from fedsim.models.hf.texts import Texts, has_tokenizer
+from fedsim.models.hf.texts import Texts, some_at_a_time
 
 LENGTH = 128  # tokens, unless `data.length` or the model says fewer
-
-_TEXTS_PER_BATCH = 1000
 
 log = logging.getLogger(__name__)
 
 
 class ModelInputs(Encoder):
-    """`given` says that the model is the caller's own object, which may have no files.
+    """A model that `node` calls `given` is the caller's own object, and may have no files."""
 
-    `pad` is then its padding's id.
-    """
-
-    def __init__(self, request: Request, given: bool = False, pad: int | None = None) -> None:
-        super().__init__(request)
-        request.only(())
-        self._given, self.raw = given, request.targets != "tokens"
-        self._pad, self._revision = pad, request.pinned.get("tokenizer")
-        if not given:
+    def __init__(
+        self, node: Mapping[str, Any], targets: Targets, source: Source, pinned: dict[str, Any]
+    ) -> None:
+        pinned = {"revision": node.get("revision"), **pinned}
+        super().__init__(node.get("name") or "", dict(node), source, "cpu", pinned)
+        self._given, self.raw = bool(node.get("given")), targets != "tokens"
+        self._revision = pinned.get("tokenizer")
+        if not self._given:
             self._files.check()
 
     @cached_property
     def _files(self) -> Pretrained:
-        request = self.request
-        if self._given and not (request.name or request.tokenizer):
+        if self._given and not (self.name or self.source.tokenizer):
             raise InputError(
                 "This model was not loaded by name, so its tokenizer is unknown. Name it in "
                 'data={"tokenizer": NAME_OR_FOLDER}, or pass token ids.'
             )
-        return Pretrained("model.name", request.name or request.tokenizer, request.pinned)
+        return Pretrained("model.name", self.name or self.source.tokenizer, self.pinned)
 
     def identity(self) -> dict[str, Any]:
         tokenizer = {"tokenizer": self._revision} if self._revision else {}
         return tokenizer if self._given else self._files.identity() | tokenizer
 
-    def source(self, source: Source) -> Source:
+    def reading(self) -> Source:
+        source = self.source
         if source.name == "npz" and source.padding is None:
-            pad = self._pad if self._given else self._files.json("config.json").get("pad_token_id")
-            source = replace(source, padding=pad)
+            config = self.options if self._given else self._files.json("config.json")
+            source = replace(source, padding=config.get("pad_token_id"))
         if self.raw:
             return replace(source, length=None, tokenizer=None) if source.text else source
-        if source.tokenizer or not self.request.name or not (source.name == "text" or source.text):
+        if source.tokenizer or not self.name or not (source.name == "text" or source.text):
             return source
-        if self._files.local and not has_tokenizer(self._files):
+        if self._files.local and not self._files.has_tokenizer:
             log.warning("%s has no tokenizer, so bytes are the tokens.", self._files.said)
             return source
-        return replace(
-            source, tokenizer=self._files.name, revision=source.revision or self._commit()
-        )
-
-    def _commit(self) -> str | None:
-        return None if self._given else self._files.revision
+        revision = source.revision or (None if self._given else self._files.revision)
+        return replace(source, tokenizer=self._files.name, revision=revision)
 
     @cached_property
     def _tokenizer(self) -> Any:
-        files = self._files
-        if self.request.tokenizer:
-            files = Pretrained("data.tokenizer", self.request.tokenizer)
-        if files.local and not has_tokenizer(files):
+        named = self.source.tokenizer
+        files = Pretrained("data.tokenizer", named) if named else self._files
+        if files.local and not files.has_tokenizer:
             raise InputError(f"{files.said} has no tokenizer. Name one in data.tokenizer.")
-        place = files.name if self._given or self.request.tokenizer else str(files.folder)
+        place = files.name if self._given or named else str(files.folder)
         with quiet():
             tokenizer, self._revision = load_tokenizer(place, self._revision)
         return tokenizer
@@ -89,11 +82,11 @@ class ModelInputs(Encoder):
     @cached_property
     def _preprocess(self) -> Preprocess:
         with self._files.loading("read images"):
-            return hf_preprocess(self._files, self.request.size)
+            return hf_preprocess(self._files, self.source.size)
 
     def _reads_pixels(self, schema: Schema, x: Rows) -> bool:
         if self._given:  # whose arrays are already what it takes
-            return bool(schema.mean and self.request.name)
+            return bool(schema.mean and self.name)
         return self.raw and not (len(schema.shape) == 1 and x.dtype.kind == "i")
 
     def check(self, schema: Schema, x: Rows, text: ndarray | None) -> None:
@@ -108,13 +101,12 @@ class ModelInputs(Encoder):
                 "A Hugging Face model reads the text alone, and this table has other columns. "
                 "Set data.columns=[], or use encoder=NAME, which joins them to the features."
             )
-        length = self.request.length or min(LENGTH, self._tokenizer.model_max_length)
+        length = self.source.length or min(LENGTH, self._tokenizer.model_max_length)
         length = whole("data.length", length, 3, 2**20)
         require_memory(8 * len(text) * length, "The tokens", "Lower data.length.")
         ids, texts = np.full((len(text), length), PADDING, np.int64), Texts(text)
-        marked = self.request.reading > 1
-        for start in range(0, len(text), _TEXTS_PER_BATCH):
-            rows = np.arange(start, min(len(text), start + _TEXTS_PER_BATCH))
+        marked = self.source.reading > 1
+        for rows in some_at_a_time(np.arange(len(text))):
             found = self._tokenizer(texts[rows], truncation=True, max_length=length)
             types = found.get("token_type_ids", [0] * len(rows))
             for row, tokens, kinds in zip(rows, found["input_ids"], types, strict=True):
@@ -129,8 +121,8 @@ class ModelInputs(Encoder):
         padding = tokenizer.eos_token_id if tokenizer.pad_token is None else tokenizer.pad_token_id
         labels = schema.labels or [str(index) for index in range(schema.outputs)]
         details = {**schema.details, "padding": padding}
-        if self.request.reading > 1:
-            details["reading"] = self.request.reading
+        if self.source.reading > 1:
+            details["reading"] = self.source.reading
         return replace(schema, tokens=len(tokenizer), labels=labels, details=details)
 
 

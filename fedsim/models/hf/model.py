@@ -1,7 +1,6 @@
 """Hugging Face models as the network that is trained, whole or through LoRA."""
 
 import logging
-import sys
 import warnings
 from contextlib import suppress
 from pathlib import Path
@@ -11,11 +10,12 @@ import torch
 from torch import Tensor, nn
 
 from fedsim.checks import whole
+from fedsim.data.in_memory import is_a
 from fedsim.data.schema import Schema
 from fedsim.data.text.padding import PADDING, SEGMENT
 from fedsim.errors import InputError
 from fedsim.files import folder_named
-from fedsim.models.hf.hub import SAFE, Pretrained, most_tokens, quiet, require_extra
+from fedsim.models.hf.hub import Pretrained, most_tokens, require_extra
 from fedsim.models.hf.images import any_size
 from fedsim.models.networks.sequences import scores_each_place
 
@@ -142,10 +142,8 @@ def build(
         kind, task = transformers.AutoModelForSequenceClassification, "SEQ_CLS"
     else:
         kind, task = transformers.AutoModelForImageClassification, None
-    with quiet(), files.loading(f"be loaded by {kind.__name__}"):
-        model, found = kind.from_pretrained(
-            files.folder, dtype=torch.float32, output_loading_info=True, **head, **SAFE
-        )
+    with files.loading(f"be loaded by {kind.__name__}"):
+        model, new = files.load(kind, **head)
     model.name_or_path = model.config.name_or_path = files.name
     if task:
         _check_tokens(model, schema, files.said)
@@ -153,7 +151,6 @@ def build(
         _check_causal(model, files.said)
     if task == "SEQ_CLS" and model.config.pad_token_id is None:
         model.config.pad_token_id = schema.details.get("padding")
-    new = {*found["missing_keys"], *(key for key, *_ in found["mismatched_keys"])}
     heads = [key for key, layer in model.named_children() if layer is not model.base_model]
     heads = [key for key in heads if list(getattr(model, key).parameters())]
     _tell_of(new, [] if task == "CAUSAL_LM" else [*heads, "pooler"], files.said)
@@ -230,19 +227,13 @@ def _plain_layers(model: Any, trained: set[str]) -> list[str]:
     ]
 
 
-def _is(model: object, library: str, kind: str) -> bool:
-    """No object can be of a library that is not loaded."""
-    ours = any(base.__module__.startswith(f"{library}.") for base in type(model).__mro__)
-    return ours and isinstance(model, getattr(sys.modules[library], kind))
-
-
 def _core(model: Any) -> Any:
-    return model.get_base_model() if _is(model, "peft", "PeftModel") else model
+    return model.get_base_model() if is_a(model, "peft", "PeftModel") else model
 
 
 def adapt(model: nn.Module) -> nn.Module:
     """A transformers or peft model in the form that fedsim trains. Any other as it is."""
-    return Scores(model) if _is(_core(model), "transformers", "PreTrainedModel") else model
+    return Scores(model) if is_a(_core(model), "transformers", "PreTrainedModel") else model
 
 
 def unwrap(model: nn.Module) -> nn.Module:
@@ -250,18 +241,18 @@ def unwrap(model: nn.Module) -> nn.Module:
 
 
 def node_for(model: nn.Module) -> dict[str, Any]:
-    """The model node from which `plan` finds a caller's model's tokenizer or image processor."""
+    """The node from which `Preparation` finds a caller's model's tokenizer or image processor."""
     core = _core(unwrap(model))
-    if not _is(core, "transformers", "PreTrainedModel"):
+    if not is_a(core, "transformers", "PreTrainedModel"):
         return {}
-    name = core.name_or_path or ""
-    padding = getattr(core.config, "pad_token_id", None)
-    return {"kind": "hf", "name": str(folder_named(name) or name), "given": True, "pad": padding}
+    name, padding = core.name_or_path or "", getattr(core.config, "pad_token_id", None)
+    name = str(folder_named(name) or name)
+    return {"kind": "hf", "name": name, "given": True, "pad_token_id": padding}
 
 
 def save_extras(model: nn.Module, folder: Path) -> None:
     """Write a LoRA adapter, if the model has one, where `peft` can load it."""
-    if _is(inner := unwrap(model), "peft", "PeftModel"):
+    if is_a(inner := unwrap(model), "peft", "PeftModel"):
         # Left to decide on the embeddings, peft would ask the hub.
         save: Any = inner.save_pretrained
         save(str(folder / ADAPTER_FOLDER), safe_serialization=True, save_embedding_layers=False)

@@ -2,7 +2,6 @@
 
 import hashlib
 from collections.abc import Iterator
-from pathlib import Path
 
 import numpy as np
 import torch
@@ -10,19 +9,11 @@ from numpy import ndarray
 from torch import Tensor
 
 from fedsim.errors import InputError
-from fedsim.models.hf.hub import (
-    SAFE,
-    Pretrained,
-    most_tokens,
-    quiet,
-    require_extra,
-    require_weights,
-)
+from fedsim.models.hf.hub import SAFE, Pretrained, most_tokens, quiet, require_extra
 
 MAX_CHARACTERS = 2**15  # of a text; far more than a model's tokens cover
 
 _TOKENS_PER_BATCH = 384
-_TEXTS_PER_COUNT = 1000
 
 
 class Texts:
@@ -46,9 +37,9 @@ class Texts:
         return Texts(np.array(["a"], object))
 
 
-def has_tokenizer(files: Pretrained) -> bool:
-    kinds = ("tokenizer*.json", "vocab.*", "*.model")
-    return any(path for kind in kinds for path in files.folder.glob(kind))
+def some_at_a_time(rows: ndarray) -> list[ndarray]:
+    """A tokenizer's output is large."""
+    return [rows[start : start + 1000] for start in range(0, len(rows), 1000)]
 
 
 class TextNetwork:
@@ -56,7 +47,7 @@ class TextNetwork:
 
     def __init__(self, files: Pretrained, length: int | None, device: str) -> None:
         require_extra(files.said, "sentence_transformers")
-        if not has_tokenizer(files):
+        if not files.has_tokenizer:
             raise InputError(
                 f"{files.said} has no tokenizer, so it cannot encode text. Choose a model of "
                 "text, such as sentence-transformers/all-MiniLM-L6-v2."
@@ -70,14 +61,12 @@ class TextNetwork:
                 device=device,
                 local_files_only=True,
                 trust_remote_code=False,
-                model_kwargs={**SAFE, "dtype": torch.float32},
+                model_kwargs=dict(SAFE),
             ).eval()
             bodies = [part.auto_model for part in self._model if hasattr(part, "auto_model")]
+            first = (files.json("modules.json") or [{}])[0].get("path", "")
             for body in bodies:  # the library does not say which weights it made up
-                _, found = type(body).from_pretrained(
-                    _place(files), config=body.config, output_loading_info=True, **SAFE
-                )
-                require_weights(found["missing_keys"], files.said)
+                files.load_encoder(type(body), first, config=body.config)
             stated = self._model.max_seq_length or 0
             most = min(stated if stated > 0 else 512, MAX_CHARACTERS, *map(most_tokens, bodies))
             self._model.max_seq_length = self._length = min(length or most, most)
@@ -88,13 +77,7 @@ class TextNetwork:
 
     def batches(self, texts: Texts, rows: ndarray) -> Iterator[tuple[ndarray, int]]:
         """Rows of equally many tokens, which need no padding, and the size of such a batch."""
-        lengths = np.array(
-            [
-                count
-                for start in range(0, len(rows), _TEXTS_PER_COUNT)
-                for count in self._counts(texts[rows[start : start + _TEXTS_PER_COUNT]])
-            ]
-        )
+        lengths = np.concatenate([self._counts(texts[part]) for part in some_at_a_time(rows)])
         for length in np.unique(lengths):
             alike, size = rows[lengths == length], max(1, _TOKENS_PER_BATCH // max(length, 8))
             for start in range(0, len(alike), size):
@@ -113,11 +96,6 @@ class TextNetwork:
     def _counts(self, texts: list[str]) -> list[int]:
         ids = self._tokenizer(texts, truncation=True, max_length=self._length)["input_ids"]
         return list(map(len, ids))
-
-
-def _place(files: Pretrained) -> Path:
-    """Of the transformer, which is the first module."""
-    return files.folder / str((files.json("modules.json") or [{}])[0].get("path", ""))
 
 
 def _check_modules(files: Pretrained) -> None:

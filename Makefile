@@ -13,7 +13,7 @@ run: .venv/.installed
 FAST := tests/data tests/tasks tests/strategies tests/test_public.py tests/test_randomness.py \
 	tests/mechanisms/test_inputs.py tests/models/test_catalogue.py tests/clients/test_app.py \
 	$(addprefix tests/privacy/test_,composition.py ledger.py) \
-	$(addprefix tests/experiments/test_,api.py disclosure.py stored.py)
+	$(addprefix tests/experiments/test_,disclosure.py stored.py)
 
 check: lint
 	$(BIN)/pytest -q -x $(FAST)

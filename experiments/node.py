@@ -19,10 +19,8 @@ from fedsim.clients.app import discreet, roster, serve
 from fedsim.data.source import CsvOptions
 from fedsim.errors import InputError
 from fedsim.experiments.building import resolve_target
-from fedsim.experiments.launching.composing import instantiate
-from fedsim.experiments.training.given import Given
-from fedsim.experiments.training.objective import build_task, targets_of
-from fedsim.experiments.training.problem import build_model, checked_device
+from fedsim.experiments.settings import PythonObjects
+from fedsim.experiments.training.problem import build_model, build_task, checked_device, targets_of
 from fedsim.models import catalogue, inputs
 from fedsim.models.checks import dimension, layout
 from fedsim.privacy.node_ledger import NodeLedger
@@ -40,7 +38,7 @@ _KEYS = (
     *NodePolicy.config_keys(), *sorted(_DATA_KEYS), *_CSV_KEYS, "data", "kind", "task", "model",
     "update", "pretrained", "device", "partition-id", "num-partitions",
 )  # fmt: skip
-_GIVEN = Given(instantiate)
+_NO_OBJECTS = PythonObjects()
 
 
 def vocabulary(schema: data.Schema) -> dict[str, str]:
@@ -78,7 +76,9 @@ def _task(node: Node) -> dict[str, str]:
 
 def _read(node: Node, source: data.Source, for_encoder: bool) -> data.Dataset:
     """A server asks for users by their place, so no place may follow from a text or a label."""
-    dataset = data.read(source, targets_of(_task(node), _GIVEN), node=True, for_encoder=for_encoder)
+    dataset = data.read(
+        source, targets_of(_task(node), _NO_OBJECTS), node=True, for_encoder=for_encoder
+    )
     # Ledgers and checkpoints of format 1 count the rows of an npz file as they stand.
     if source.user or source.name == "npz":
         return dataset
@@ -118,7 +118,7 @@ def _report(message: Message, context: Context) -> Message:
             raise RefusedError(f"The server's task is {asked['task']!r}. Set this node's task.")
         if asked.get("standardize"):
             source = replace(source, standardize=True)
-        targets = targets_of(task_node, _GIVEN)
+        targets = targets_of(task_node, _NO_OBJECTS)
         preparation = inputs.plan(model_node, asked.get("encoder"), source, targets, device)
         if preparation.source.tokenizer != source.tokenizer:
             raise RefusedError(f"Set this node's tokenizer to {preparation.source.tokenizer!r}.")
@@ -131,8 +131,8 @@ def _report(message: Message, context: Context) -> Message:
         public = _public(preparation, dataset, context, str(told["task"]))
         if chosen := catalogue.server_may_choose(model_node):
             policy.allow_model(catalogue.parameters(model_node, public.schema), 0)
-        task = build_task(task_node, public.schema, _GIVEN)
-        model = build_model(model_node, public, task, _GIVEN, 0)
+        task = build_task(task_node, public.schema, _NO_OBJECTS)
+        model = build_model(model_node, public, task, _NO_OBJECTS, 0)
         if chosen:
             policy.allow_model(0, sum(not any(layer.children()) for layer in model.modules()))
         size = dimension(model)

@@ -21,6 +21,7 @@ from fedsim.errors import InputError
 from fedsim.experiments.building import resolve_target
 from fedsim.experiments.settings import PythonObjects
 from fedsim.experiments.training.problem import build_model, build_task, checked_device, targets_of
+from fedsim.files import parse_json
 from fedsim.models import catalogue, inputs
 from fedsim.models.checks import dimension, layout
 from fedsim.privacy.node_ledger import NodeLedger
@@ -109,7 +110,7 @@ def _report(message: Message, context: Context) -> Message:
     device = checked_device(str(node.get("device", "cpu")))
     with _the_servers_fault():
         told = protocol.record(message.content, protocol.CONFIG, ConfigRecord)
-        asked = json.loads(str(told["task"]))
+        asked = parse_json(str(told["task"]))
         if (hook := asked["local"].pop("update", None)) not in (None, node.get("update")):
             raise RefusedError(f"The server asks for {hook!r}. Name it as this node's update.")
         local, model_node = policy.local(asked["local"]), _allowed_model(node, asked)

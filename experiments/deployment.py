@@ -110,5 +110,7 @@ def _instructions(plan: Plan, problem: Problem) -> ConfigRecord:
         "task": config.task["name"],
         "standardize": config.data.standardize,
         "vocabulary": vocabulary(problem.raw),
+        "pretrained": problem.preparation.identity(),
+        "tokenizer revision": problem.raw.details.get("revision"),
     }
     return ConfigRecord({"task": json.dumps(content)})

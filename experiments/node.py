@@ -120,7 +120,13 @@ def _report(message: Message, context: Context) -> Message:
         if asked.get("standardize"):
             source = replace(source, standardize=True)
         targets = targets_of(task_node, _NO_OBJECTS)
-        preparation = inputs.plan(model_node, asked.get("encoder"), source, targets, device)
+        # The server chooses the commit of what the operator has named, and never the name.
+        pinned = {k: v for k, v in asked.get("pretrained", {}).items() if k != "name"}
+        source = replace(source, revision=source.revision or asked.get("tokenizer revision"))
+        preparation = inputs.Preparation(
+            model_node, asked.get("encoder"), source, targets, device, pinned
+        )
+        model_node = preparation.pin(model_node)
         if preparation.source.tokenizer != source.tokenizer:
             raise RefusedError(f"Set this node's tokenizer to {preparation.source.tokenizer!r}.")
 

@@ -20,6 +20,7 @@ from tokenizers.models import WordLevel
 import fedsim
 from fedsim.data import Source, read
 from fedsim.errors import InputError
+from tests.experiments.test_deployed_runs import Link, federation  # noqa: F401
 from tests.models.test_pretrained import (  # noqa: F401
     PICTURES,
     QUICK,
@@ -295,3 +296,19 @@ def test_a_ledger_knows_an_example_whatever_the_padding(targets, tmp_path):
     )
     assert plain.x_train.tolist() != padded.x_train.tolist()
     assert plain.identities().tolist() == padded.identities().tolist()
+
+
+def test_a_node_loads_the_servers_revision(move_main, reviews, federation, tmp_path):  # noqa: F811
+    keys = {"test": reviews["test"], "text": "text", "length": 4}
+    node = federation.node("own", data=reviews["path"], kind="text", tokenizer="owner/gpt", **keys)
+
+    def later(_):
+        move_main()
+        (tmp_path / "hub/models--owner--gpt/snapshots" / ("b" * 40) / "model.safetensors").unlink()
+
+    data = " ".join(f"data.{key}={value}" for key, value in keys.items())
+    link = Link({5: {**node, "pretrained": "owner/gpt"}}, {"1": later})
+    model = "model=hf model.name=owner/gpt"
+    assert federation.serve(link, model, f"data=text {data}") == "finished"
+    assert federation.result()["reports"] > 0
+    assert not link.events

@@ -2,7 +2,6 @@
 
 import hashlib
 import importlib.util
-import json
 import logging
 import math
 import os
@@ -20,7 +19,7 @@ from safetensors import safe_open
 
 from fedsim.data.text.tokens import require_commit
 from fedsim.errors import FedsimError, InputError
-from fedsim.files import folder_named
+from fedsim.files import folder_named, parse_json
 
 # For every `from_pretrained` of a model. Kernels from the hub are remote code too.
 SAFE: dict[str, Any] = {"use_safetensors": True, "trust_remote_code": False, "use_kernels": False}
@@ -90,7 +89,7 @@ class Pretrained:
         """The content of one of its files, or None if there is none."""
         path = self.folder / name
         try:
-            return json.loads(path.read_bytes()) if path.exists() else None
+            return parse_json(path.read_bytes()) if path.exists() else None
         except (OSError, ValueError) as error:
             raise InputError(f"{path} cannot be read ({error}). Fetch the model again.") from error
 

@@ -159,7 +159,7 @@ def serve(
 def node_key(context: Context, policy: NodePolicy | None) -> NodeKey | None:
     """The one that the node's policy names. A node without a policy makes one for the run."""
     if policy is not None:
-        return policy.key and NodeKey.read(policy.key)
+        return NodeKey.read(policy.key) if policy.key else None
     kept: Any = context.state.setdefault("fedsim.key", ConfigRecord({"secret": NodeKey().secret}))
     return NodeKey(kept["secret"])
 

@@ -109,7 +109,9 @@ def _best(config: PlanConfig, named: list[str], dim: int, users: int) -> dict[st
         total = min(sums, key=lambda found: found.report_bytes)
     settings = {key: getattr(config, key) for key in (*_SETTINGS, *kind.own_keys)}
     if kind.users_add_noise:
-        own = {key: getattr(config, key) for key in ("k", "bits", "groups") if key in named}
+        own: dict[str, Any] = {
+            key: getattr(config, key) for key in ("k", "bits", "groups") if key in named
+        }
         settings |= {"mechanism": total.mechanism.name, **own}
     if kind.gains_from_messages:
         settings["messages"] = total.terms.epochs

@@ -44,7 +44,7 @@ def run_page(page):
             Path(file).write_text(text, encoding="utf-8")
         elif language == "python":
             exec(compile(text, page, "exec"), names)
-        elif language != "text":
+        elif language not in ("text", "sh"):  # the tests of real nodes run those in sh
             run_shell(text)
 
 

@@ -91,8 +91,9 @@ def load_problem(
                 return numbered(classes)
         raise
     raw = dataset.schema
-    digests = {"data set": _digest(dataset)} if folder and objects.train is not None else {}
-    unfinished = folder and train and objects.train is None and not (folder / RESULT).exists()
+    brought = objects.train is not None or objects.user_ids is not None
+    digests = {"data set": _digest(dataset)} if folder and brought else {}
+    unfinished = folder and train and not brought and not (folder / RESULT).exists()
     users = _digest(dataset) if unfinished else None
     dataset = preparation.fit(data.hold_out(preparation.apply(dataset), config.data.validation))
     task = build_task(config.task, dataset.schema, objects)

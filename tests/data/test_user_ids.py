@@ -14,6 +14,8 @@ def test_a_built_in_set_takes_the_callers_users(tmp_path, digits, idx):
     call = {"data": {"name": "mnist", "root": str(tmp_path)}, "cohort": 2, "progress": False}
     call |= {"model": "linear", "mechanism": "nonprivate", "out": tmp_path / "run"}
     assert fedsim.train(**call, user_ids=list("aabbba")).summary["users"] == 2
+    with pytest.raises(InputError, match="another data set"):
+        fedsim.train(**call, user_ids=list("aabbbc"))
     with pytest.raises(InputError, match=r"6 examples, but its user ids .*\(2,\)"):
         read(Source(root=str(tmp_path)), user_ids=[1, 2])
 

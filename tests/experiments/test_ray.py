@@ -19,7 +19,7 @@ import fedsim
 from fedsim.errors import FedsimError
 from fedsim.experiments.engines.ray_cluster import ray_session
 from tests import manual
-from tests.running import run_job
+from tests.running import run_job, same_model
 
 _HEAD = """
 import sys
@@ -74,6 +74,15 @@ def test_a_callers_model_data_and_loss_reach_the_workers(blobs, cluster):
     assert (dict(os.environ), signal.getsignal(signal.SIGTERM), sys.excepthook) == before
     torch.testing.assert_close(found, fedsim.train(model, **keys).model[1].weight)
     assert not torch.allclose(found, model[1].weight)
+
+
+def test_users_state_and_nodes_keys_last_on_ray(small, cluster, tmp_path, monkeypatch):
+    monkeypatch.syspath_prepend(manual.ROOT / "examples")
+    keys = [*small, "update=scaffold.update", "step=scaffold.step", "local.steps=2"]
+    keys += ["trust=secure", "nodes=3", "total_epsilon=8"]
+    run_job("train", [*keys, *cluster, "engine.cpus=1"], tmp_path / "ray")
+    run_job("train", keys, tmp_path / "local")
+    assert same_model(tmp_path / "ray", tmp_path / "local")
 
 
 @pytest.mark.parametrize(("fate", "message"), [("die", "died"), ("import", "only_on_the_driver")])

@@ -98,7 +98,7 @@ def _places(places: ndarray, hosted: int, least: int) -> ndarray:
     fits = places.ndim == 1 and places.dtype.kind in "iu" and len(places) >= least
     if not fits or ((places < 0) | (places >= hosted)).any():
         raise InputError("it names users that are not here.")
-    if len(np.unique(places)) != len(places):
+    if not np.diff(np.sort(places)).all():
         raise InputError("it names a user twice.")
     return places.astype(np.int64)
 

@@ -20,7 +20,7 @@ import torch.nn.functional as F
 from torch import nn
 
 from .cases import CASES, Case
-from .timing import Side, paced, timed
+from .timing import Side, interleave, paced, timed
 
 _FLOOR_IMAGES = 600  # of one pass
 _ENDLESS = 10_000
@@ -33,8 +33,8 @@ def _training(case: Case, **keys: Any) -> Callable[..., object]:
     if case.each > 1:
         data["user_ids"] = torch.arange(case.users).repeat_interleave(case.each).numpy()
         data["local"] = {"epochs": 1, "batch_size": 10}
-    usual = {"cohort": case.users, "epochs": _ENDLESS, "seed": 0, "progress": False}
-    return partial(fedsim.train, case.network(), **data, **(usual | keys))
+    keys = {"cohort": case.users, "epochs": _ENDLESS, "seed": 0, "progress": False} | keys
+    return partial(fedsim.train, case.network(), **data, **keys)
 
 
 def ours(case: Case, **keys: Any) -> Side:
@@ -186,7 +186,7 @@ def elsewhere(python: Path, home: Path, name: str, case: str) -> Side:
     raise RuntimeError(f"{name} failed under {python}; its message is above.")
 
 
-_SHUFFLED = {"trust": "shuffle", "cohort": 600, "epochs": 16}
+_SHUFFLED: dict[str, Any] = {"trust": "shuffle", "cohort": 600, "epochs": 16}
 _NAMED: dict[str, Callable[[Case], Side]] = {
     "the floor": floor,
     "the frozen pass": frozen_pass,
@@ -208,7 +208,7 @@ def side(name: str, case: str) -> Side:
 def _peak(name: str, case: str) -> float:
     """The peak memory in GB after two rounds. A small run first loads the same code for all."""
     for turns in (side("fastprojunit_kron", "linear"), side(name, case)):
-        next(turns), next(turns), turns.close()
+        interleave({name: turns}, 1)
     unit = 1 if sys.platform == "darwin" else 1024
     return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * unit / 1e9
 

@@ -29,7 +29,9 @@ _TILE = 1024  # floats whose stages run back to back in the first-level cache
 _BLOCK = 32768  # floats that fit the second-level cache with room to spare
 _BITS = 32 * chacha.GROUP  # signs made at a time
 
-_MATRIX = np.float32([1 - (i & j).bit_count() % 2 * 2 for i in range(LANES) for j in range(LANES)])
+_MATRIX = np.array(
+    [1 - (i & j).bit_count() % 2 * 2 for i in range(LANES) for j in range(LANES)], np.float32
+)
 
 
 def padded(dim: int) -> int:

@@ -77,6 +77,16 @@ def test_every_part_runs_and_names_what_is_absent(part, tmp_path, monkeypatch):
         assert not absent or absent[0] in row["note"]
 
 
+def test_peaks_are_beside_the_floors(tmp_path, monkeypatch):
+    def in_process(python, home, name, case):
+        yield sides._peak(name.removeprefix("peak of "), case)
+
+    monkeypatch.setattr(sides, "elsewhere", in_process)
+    monkeypatch.setitem(cases.CASES, "linear", replace(cases.CASES["linear"], users=2))
+    rows = bench(tmp_path, "--only", "peaks", "--cases", "linear")
+    assert [row["value"] >= 1 for row in rows] == [True, True]
+
+
 def test_the_baseline_must_be_a_checkout(tmp_path, capsys):
     assert main(["bench", "--baseline", str(tmp_path)]) != 0
     assert "checkout" in capsys.readouterr().err

@@ -12,7 +12,7 @@ import fedsim
 from fedsim.experiments.benchmarks import sides
 from fedsim.experiments.benchmarks.timing import Goals, Row, Side, interleave, ratios
 
-_FAST, _PAPER, _ALL = "fastprojunit_corr", "the paper's network", sys.maxsize
+_FAST, _PAPER, _ALL = "fastprojunit_corr", "the paper's network", 199
 _BESIDE_BOTH: Goals = {"gaussian / pfl": None, "gaussian / the floor": None}
 _KRON, _OPACUS = "fastprojunit_kron", "the faster of Opacus's modes"
 _BESIDE_FLOOR: Goals = {"central / the floor": None, f"{_KRON} / the floor": None}

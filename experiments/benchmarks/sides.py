@@ -23,7 +23,7 @@ from .cases import CASES, Case
 from .timing import Side, interleave, paced, timed
 
 _FLOOR_IMAGES = 600  # of one pass
-_ENDLESS = 10_000
+_ENDLESS = 200  # rounds, which is more than any timing takes
 
 
 def _training(case: Case, **keys: Any) -> Callable[..., object]:

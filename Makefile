@@ -13,10 +13,10 @@ run: .venv/.installed
 FAST := tests/data tests/tasks tests/strategies tests/test_public.py tests/test_randomness.py \
 	tests/mechanisms/test_inputs.py tests/models/test_catalogue.py tests/clients/test_app.py \
 	$(addprefix tests/privacy/test_,composition.py ledger.py) \
-	$(addprefix tests/experiments/test_,disclosure.py stored.py)
+	tests/experiments/test_stored.py
 
 check: lint
-	$(BIN)/pytest -q -x $(FAST)
+	$(BIN)/pytest -q -x -n 2 $(FAST)
 
 # Three processes fill two cores, since the tests of servers spend much of their time waiting.
 test: lint .venv-pfl/.installed

@@ -35,7 +35,7 @@ def run(config: AuditConfig, folder: Path) -> dict[str, Any]:
     cohort = cohort if config.cohort is None else whole("cohort", config.cohort, 1, users)
     users = users if config.sampling == "poisson" or epochs else cohort
     run = {"epochs": epochs or 1, "rounds": None if epochs else 1}
-    total = build_sum(config, dim, users=users, cohort=cohort, clip=CLIP, **run)
+    total = build_sum(config, dim, layout=None, users=users, cohort=cohort, clip=CLIP, **run)
     mechanism = total.mechanism
     # Where the noise is not the users' own, only a whole round has any.
     whole_round = not mechanism.private and total.trusted is not None

@@ -4,7 +4,8 @@ import inspect
 import logging
 import math
 import pkgutil
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
 from dataclasses import asdict, fields, replace
 from typing import Any
 
@@ -108,6 +109,19 @@ def terms_of(config: MechanismConfig, **more: Any) -> Terms:
         name = config.mechanism.get("name", "")
         kind.check(terms, registry.mechanism(name, dim=1024, epsilon=1.0, max_cost=math.inf))
     return terms
+
+
+@contextmanager
+def without_notices() -> Iterator[None]:
+    """For a sum that is only tried: the one that runs gives the same notices."""
+    loggers, silence = [log, logging.getLogger(make_sum.__module__)], logging.Filter("nothing")
+    for logger in loggers:
+        logger.addFilter(silence)
+    try:
+        yield
+    finally:
+        for logger in loggers:
+            logger.removeFilter(silence)
 
 
 def build_sum(

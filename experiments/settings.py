@@ -11,6 +11,7 @@ from typing import Any
 
 from fedsim.data.source import CsvOptions, Source
 
+AUTO = "auto"
 BUILT_IN = "fedsim.mechanism"  # the `_target_` of fedsim's own mechanisms
 HOOKS = ("update", "combine", "step", "attack")  # keys that name a function of the user's own
 
@@ -89,7 +90,7 @@ class TrainConfig(TrustConfig):
     encoder: str | None = None
     model: dict[str, Any] = field(default_factory=dict)
     init: str | None = None
-    epochs: int = 10
+    epochs: Any = 10  # or auto
     max_epochs: int | None = None
     rounds: int | None = None
     cohort: Any = 600  # or auto

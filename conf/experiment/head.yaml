@@ -1,6 +1,6 @@
 # @package _global_
-# A linear head on whitened features, with one report per user. Give encoder= and a budget.
-# Tuned on held-out MNIST and SST-2 training data, which ε does not cover: see docs/encoders.md.
+# A linear head on whitened features, with as many reports per user as help. Give encoder= and a budget.
+# Tuned on held-out training data, which ε does not cover: see docs/encoders.md.
 defaults:
   - override /model: linear
   - override /optimizer: sgd
@@ -13,10 +13,11 @@ model:
     public: 0.5
     norm: 4.0
 
-epochs: 1
+epochs: auto  # 1 under local trust, and where epsilon or noise_multiplier sets the noise
+noise: auto
 cohort: auto
 clip: 1.0
-optimizer:
+optimizer:  # for a number of epochs; with auto, the recipe has its own
   lr: auto
   momentum: 0.0
   schedule: linear

@@ -23,10 +23,11 @@ from omegaconf import DictConfig, OmegaConf, open_dict
 from fedsim import conf
 from fedsim.data import PATH_KEYS
 from fedsim.errors import InputError
+from fedsim.experiments.launching import automatic
 from fedsim.experiments.launching.advice import explaining, no_such_keyword
 from fedsim.experiments.runs.folder import RECORD, has_work, is_movable, read_record
 from fedsim.experiments.runs.job import Job
-from fedsim.experiments.settings import BUILT_IN, SCHEMAS, defaults, flat, literal
+from fedsim.experiments.settings import AUTO, BUILT_IN, SCHEMAS, defaults, flat, literal
 from fedsim.files import folder_named
 
 _PATHS = (*(f"data.{key}" for key in PATH_KEYS), "init", "input", "resume")
@@ -161,18 +162,37 @@ def job_of(
     for key, value in flat(settings).items():
         if isinstance(value, float) and not math.isfinite(value):
             raise InputError(f"{key} must be a finite number, not {value}.")
+    folder = folder and folder.expanduser().absolute()
+    # A run that is in the folder goes on by its own rules.
+    stored = read_record(folder)["settings"] if folder and has_work(folder) else {}
+    if node.runtime.choices.get("experiment") == "head":
+        automatic.settle_head(settings, named, stored if command == "train" else {"epochs": 1})
+    left = {}
+    if settings.get("epochs") == AUTO:
+        left = automatic.recipe_keys(settings, named, _built_in(node.runtime.choices))
     _settle_model(settings, node.runtime.choices, named)
+    for key, value in left.items():
+        group, _, name = key.rpartition(".")
+        (settings[group] if group else settings)[name] = value
     _settle_names(settings)
     files = {}
-    if folder := folder and folder.expanduser().absolute():
-        if "data" in settings and has_work(folder):  # the run there goes on by its own rules
-            stored = read_record(folder)["settings"].get("data", settings["data"])
-            settings["data"]["reading"] = min(stored["reading"], settings["data"]["reading"])
+    if folder:
+        if "data" in settings and "data" in stored:
+            settings["data"]["reading"] = min(x["data"]["reading"] for x in (stored, settings))
         record = {"config": literal(settings), "hydra": {"hydra": OmegaConf.to_container(node)}}
         for name, content in (record | {"overrides": overrides}).items():
             files[f".hydra/{name}.yaml"] = OmegaConf.to_yaml(content)
     unchosen = "${unchosen:" in OmegaConf.to_yaml(OmegaConf.masked_copy(own, "seed"))
     return Job(command, _typed(command, settings), folder, Path.cwd(), unchosen, named, files)
+
+
+def _built_in(choices: Any) -> dict[str, Any]:
+    """The keys that a recipe may set, as those of the chosen files that are fedsim's have them."""
+    root = Path(conf.__file__).parent
+    files = {group: choices.get(group) for group in ("experiment", "data", "optimizer")}
+    ours = {g: n for g, n in files.items() if (root / f"{g}/{n}.yaml").exists()}
+    config = OmegaConf.masked_copy(compose("train", **ours), ["cohort", "clip", "optimizer"])
+    return flat(config)
 
 
 def _settle_names(settings: dict[str, Any]) -> None:

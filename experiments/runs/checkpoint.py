@@ -8,6 +8,7 @@ nodes, which format 2 calls "seats".
 import json
 from dataclasses import dataclass
 from pathlib import Path
+from typing import Any
 
 from torch import Tensor, nn
 
@@ -30,6 +31,7 @@ class Checkpoint:
     state: State
     deployed: bool | None  # format 1 did not say
     classes: int | None = None  # of a run that began in format 1: the test set may have fewer
+    chosen: dict[str, Any] | None = None  # for the settings that say auto; earlier runs lack it
 
 
 def save(folder: Path, checkpoint: Checkpoint) -> None:
@@ -41,6 +43,7 @@ def save(folder: Path, checkpoint: Checkpoint) -> None:
         "format": FORMAT,
         "public_seed": checkpoint.public_seed,
         "classes": checkpoint.classes,
+        "chosen": checkpoint.chosen,
     }
     members = record.pop("members")
     record["seats"] = members if checkpoint.deployed else None  # a simulation's nodes may change
@@ -55,10 +58,11 @@ def read(folder: Path) -> Checkpoint | None:
         record = parse_json(metadata["fedsim"])
         if (version := record.pop("format")) in (1, FORMAT):
             seed, classes = record.pop("public_seed"), record.pop("classes", None)
-            seats = record.pop("seats", None)
+            seats, chosen = record.pop("seats", None), record.pop("chosen", None)
             record["members"] = None if seats is None else [Member(*seat) for seat in seats]
             state = State(**record | {key: _below(tensors, at) for key, at in _TENSORS.items()})
-            return Checkpoint(seed, state, None if version == 1 else seats is not None, classes)
+            deployed = None if version == 1 else seats is not None
+            return Checkpoint(seed, state, deployed, classes, chosen and dict(chosen))
     except (AttributeError, KeyError, TypeError, ValueError) as error:
         raise InputError(
             f"{path} is damaged ({error}). Restore it, or start the run again in a new folder."

@@ -1,7 +1,9 @@
 """From the settings and the size of the federation to a trust model and its rounds."""
 
 import logging
-from dataclasses import asdict, dataclass, replace
+from contextlib import suppress
+from dataclasses import asdict, dataclass, field, replace
+from functools import partial
 from typing import Any
 
 from torch import nn
@@ -9,11 +11,11 @@ from torch import nn
 from fedsim.checks import one_of, real, whole
 from fedsim.clients import LocalTraining
 from fedsim.clients.algorithm import OwnUpdate
-from fedsim.data.schema import Schema
 from fedsim.errors import InputError
-from fedsim.experiments.building import build_sum, resolve_target, terms_of
+from fedsim.experiments.building import build_sum, resolve_target, terms_of, without_notices
 from fedsim.experiments.engines.ray_cluster import cluster_address
-from fedsim.experiments.settings import HOOKS, PartitionConfig, PythonObjects, TrainConfig
+from fedsim.experiments.settings import AUTO, HOOKS, PartitionConfig, PythonObjects, TrainConfig
+from fedsim.experiments.training.automatic import Chooser, Chosen, with_chosen
 from fedsim.experiments.training.problem import Problem, checked_device
 from fedsim.mechanisms.base import MAX_EPSILON, MIN_EPSILON
 from fedsim.models.checks import dimension, layout
@@ -22,14 +24,14 @@ from fedsim.privacy.sums import PrivateSum
 from fedsim.strategies import ServerOptimizer
 from fedsim.strategies.optimizer import steps_of
 
-AUTO = "auto"
+_DROWNED, _NOTICEABLE = 1.0, 0.01  # squared errors of a whole run's mean, whose norm is at most 1
 
 log = logging.getLogger(__name__)
 
 
 def check_early(config: TrainConfig, objects: PythonObjects) -> None:
     """What can be refused before data is downloaded or features are computed."""
-    whole("epochs", config.epochs, 1, 10**5)
+    _check_epochs(config)
     if config.epsilon is not None:
         real("epsilon", config.epsilon, MIN_EPSILON, MAX_EPSILON)
     real("delta", config.delta, 0, 0.5)
@@ -57,6 +59,24 @@ def check_early(config: TrainConfig, objects: PythonObjects) -> None:
         raise InputError("attack is what hostile users send. Give their share, as hostile=0.05.")
 
 
+def _check_epochs(config: TrainConfig) -> None:
+    most = 10**5 if config.max_epochs is None else whole("max_epochs", config.max_epochs, 1, 10**5)
+    if config.epochs != AUTO:
+        if whole("epochs (unless auto)", config.epochs, 1, 10**5) > most:
+            raise InputError(
+                f"epochs={config.epochs} is more than max_epochs={most}. Lower epochs, or give "
+                "epochs=auto, which stays within max_epochs."
+            )
+        return
+    noiseless = config.mechanism.get("name") in ("nonprivate", "clip_only")
+    noiseless = noiseless if config.noise_multiplier is None else not config.noise_multiplier
+    if config.total_epsilon is None and not noiseless:
+        raise InputError(
+            "epochs=auto shares a total budget out over a user's reports. Give total_epsilon, such "
+            "as 4, in place of epsilon or noise_multiplier, or give a number of epochs."
+        )
+
+
 def hooks_of(config: TrainConfig, objects: PythonObjects) -> dict[str, Any]:
     """The function for each hook's key: the caller's, the one that the key names, or None."""
     names = {key: getattr(config, key) for key in HOOKS if key not in objects.hooks}
@@ -68,6 +88,8 @@ def run_terms(config: TrainConfig, users: int = 1) -> dict[str, Any]:
     adaptive, optimizer = config.clip == AUTO, config.optimizer
     return {
         "users": users,
+        "epochs": 1 if config.epochs == AUTO else config.epochs,
+        "noise": "independent" if config.noise == AUTO else config.noise,
         "cohort": 1 if config.cohort == AUTO else config.cohort,
         "clip": FIRST_CLIP if adaptive else float(config.clip),
         "clip_quantile": config.clip_quantile if adaptive else None,
@@ -84,10 +106,11 @@ class Plan:
     sum: PrivateSum
     update: OwnUpdate | None
     hooks: dict[str, Any]
+    chosen: Chosen = field(default_factory=dict)  # those numbers
 
 
 def plan_of(config: TrainConfig, objects: PythonObjects, model: nn.Module, users: int) -> Plan:
-    """For settings in which the cohort is a number."""
+    """For settings in which the epochs and the cohort are numbers."""
     hooks, local = hooks_of(config, objects), LocalTraining(**asdict(config.local))
     dim = dimension(model)
     update = OwnUpdate(hooks["update"], dim, local) if hooks["update"] else None
@@ -100,36 +123,51 @@ def plan_of(config: TrainConfig, objects: PythonObjects, model: nn.Module, users
 
 
 def make_plan(config: TrainConfig, objects: PythonObjects, problem: Problem, users: int) -> Plan:
-    dim, schema = dimension(problem.model), problem.dataset.schema
-    automatic = AUTO in (config.cohort, config.optimizer.lr)
-    if config.cohort == AUTO:  # first, since the noise may depend on it
-        config = replace(config, cohort=_recipe(schema, users, dim, None)["cohort"])
-    plan = plan_of(config, objects, problem.model, users)
+    planned = partial(plan_of, objects=objects, model=problem.model, users=users)
+
+    def tried(settings: TrainConfig) -> PrivateSum:
+        with without_notices():
+            return planned(settings).sum
+
+    chooser = Chooser(problem, users, tried)
+    chosen = chooser.choose(config)
+    plan = planned(config := with_chosen(config, chosen))
     if config.budget is not None and plan.sum.spent(1) is None:
         log.warning("%s is not private, and runs without the budget.", plan.sum.mechanism.name)
-        plan = plan_of(config := replace(config, budget=None), objects, problem.model, users)
-    if config.optimizer.lr == AUTO:
-        rate = _recipe(schema, users, dim, plan.sum)["lr"]
-        config = replace(config, optimizer=replace(config.optimizer, lr=rate))
-    if automatic:
-        lr = config.optimizer.lr
-        log.info("From the sizes and the noise: cohort=%d, optimizer.lr=%.3g.", config.cohort, lr)
+        plan = planned(config := replace(config, budget=None))
+    if chosen:
+        shown = chosen | ({"lr": f"{chosen['lr']:.3g}"} if "lr" in chosen else {})
+        words = ", ".join(f"{key}={value}" for key, value in shown.items())
+        log.info("From the sizes and the noise: %s.", words.replace("lr=", "optimizer.lr="))
     _announce(plan.sum, config)
-    return replace(plan, config=config)
+    if plan.sum.epsilon is not None:
+        _warn_of_noise(plan.sum, config, None if "epochs" in chosen else chooser)
+    return replace(plan, chosen=chosen)
 
 
-def _recipe(schema: Schema, users: int, dim: int, total: PrivateSum | None) -> dict[str, float]:
-    """Without a `total`, only the cohort is of use: it rests on the number of users alone."""
-    from fedsim.models.recipe import head_settings
-
-    return head_settings(
-        noise=total.added_error if total else 0.0,
-        users=users,
-        dim=dim,
-        epochs=total.terms.planned_epochs if total else 1,
-        cohort=total.terms.cohort if total else None,
-        regression=bool(schema.scale),
-    )
+def _warn_of_noise(total: PrivateSum, config: TrainConfig, chooser: Chooser | None) -> None:
+    """`chooser` is for a run whose epochs it has not chosen."""
+    error, gain = total.error, 1.0
+    default = config.epochs == TrainConfig.epochs and config.rounds is None
+    if chooser and config.total_epsilon and error > (_NOTICEABLE if default else _DROWNED):
+        with suppress(InputError):
+            free = replace(config, epochs=AUTO, cohort=AUTO)
+            gain = error / chooser.build(with_chosen(free, chooser.participation(free))).error
+    fewer = f"epochs=auto leaves {gain:,.1f} times less of it at the same total_epsilon"
+    if error > _DROWNED:
+        cures = [fewer] * (gain >= 2) + [
+            "a larger " + ("total_epsilon" if config.total_epsilon else "budget for each user"),
+            f"more than {total.terms.users:,} users",
+            f"fewer than {total.mechanism.dim:,} trained values (+experiment=head, or model.lora)",
+        ]
+        cures += ["trust=shuffle, secure or central"] * (not total.trusted)
+        log.warning(
+            "The noise will drown the signal: over the whole run its squared norm is %.3g, and "
+            "that of the users' mean update at most 1. What would help: %s.",
+            error, "; ".join(cures),
+        )  # fmt: skip
+    elif gain >= 2:
+        log.warning("With %d epochs the noise will cost accuracy: %s.", config.epochs, fewer)
 
 
 def _announce(total: PrivateSum, asked: TrainConfig) -> None:

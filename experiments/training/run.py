@@ -18,6 +18,7 @@ from fedsim.experiments.runs.folder import require_same_objects
 from fedsim.experiments.runs.job import Job, execute
 from fedsim.experiments.settings import PythonObjects, TrainConfig
 from fedsim.experiments.training import outcome
+from fedsim.experiments.training.automatic import with_chosen
 from fedsim.experiments.training.plan import Plan, check_early
 from fedsim.experiments.training.problem import Problem, load_problem, with_stored_classes
 from fedsim.experiments.training.server import Federation, Server
@@ -106,6 +107,7 @@ def _prepare(
         raise InputError(f"The run in {folder} has other users than this one. Continue it {way}.")
     seed = secrets.randbits(63) if config.seed is None else config.seed
     start = replace(stored or Checkpoint(seed, State(), None), deployed=deployed)
+    config = with_chosen(config, start.chosen or {})
     if (kept := with_stored_classes(config, stored)) != config:
         config, start = kept, replace(start, classes=kept.data.classes)
     if folder and stored and not objects:

@@ -28,6 +28,7 @@ from fedsim.tasks.own import OwnTask
 
 _FIRST_ROUNDS, _SILENT_ROUNDS = 3, 10
 _WORK_PER_SAVE = 50  # a run that can repeat its rounds spends at most 2% on saving them
+_SCORINGS = 10  # of a run with epochs=auto
 _COUNTS = ("reports", "dropped", "bytes_up", "bytes_down")
 
 log = logging.getLogger(__name__)
@@ -58,7 +59,9 @@ class Server:
     ) -> None:
         self.plan, config = plan, plan.config
         self._sum, self.problem, self.federation = plan.sum, problem, federation
-        self._start, self.folder = start, folder
+        self._start, self.folder = replace(start, chosen=start.chosen or plan.chosen), folder
+        automatic = "epochs" in (self._start.chosen or ())  # an epoch may then be one quick round
+        self._scored_every = -(-config.epochs // _SCORINGS) if automatic else 1  # epochs
         self.repeatable = config.seed is not None and not federation.deployed
         self._judge = weights.twin(problem.model).to(config.device)
         self._optimizer = ServerOptimizer(
@@ -167,7 +170,7 @@ class Server:
             row["blank_updates"] = done.blank
         if (described := results.describe(total.mechanism))["shortcut"]:
             row.update(seconds=None, bytes_up=row["reports"] * described["report_bytes"])
-        if row["epoch"].is_integer() or self._sum.finished():
+        if row["epoch"] % self._scored_every == 0 or self._sum.finished():
             row |= self.scores()
         row = self.metrics.add(row)
         if not row["reports"]:

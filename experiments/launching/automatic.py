@@ -1,0 +1,52 @@
+"""What `epochs=auto` makes of the keys that the caller has left alone."""
+
+from collections.abc import Collection, Mapping
+from typing import Any
+
+from fedsim.experiments.settings import AUTO, flat
+
+# Adam's steps do not depend on the size of the updates, so one rule serves any data and clip.
+_RECIPE = {
+    "cohort": AUTO,
+    "optimizer.name": "adam",
+    "optimizer.lr": AUTO,
+    "optimizer.momentum": 0.8,
+    "optimizer.schedule": "linear",
+    "optimizer.average": 0.0,
+}
+_ADAPTER_CLIP = 0.01  # an adapter's first gradients are short, and the noise follows the clip
+
+
+def settle_head(
+    settings: dict[str, Any], named: Collection[str], stored: Mapping[str, Any]
+) -> None:
+    """`+experiment=head` has one report a user, unless a trusted party makes more of use.
+
+    `stored` holds the settings of any run in the folder, which goes on as it began.
+    """
+    if settings["total_epsilon"] is not None:
+        many = settings["trust"] != "local"
+    else:
+        many = settings["mechanism"].get("name") == "nonprivate" and "epsilon" not in named
+    if "epochs" in named:
+        once = settings["total_epsilon"] is not None and not many
+    else:
+        once = not many or stored.get("epochs", AUTO) != AUTO
+    if settings["epochs"] == AUTO and once:
+        settings["epochs"] = 1
+    if "noise" not in named and (settings["epochs"] != AUTO or settings["trust"] != "central"):
+        settings["noise"] = "independent"
+
+
+def recipe_keys(
+    settings: Mapping[str, Any], named: Collection[str], built_in: Mapping[str, Any]
+) -> dict[str, Any]:
+    """By dotted key, what the recipe sets. A value that is not `built_in` is the caller's."""
+    now = flat(settings)
+    given = {*named, *(key for key, value in built_in.items() if now[key] != value)}
+    if "optimizer" in named:
+        given.add("optimizer.name")
+    if "optimizer.lr" in given and now["optimizer.lr"] != AUTO:  # it was meant for these
+        given |= {"optimizer.name", "optimizer.momentum"}
+    recipe = _RECIPE | ({"clip": _ADAPTER_CLIP} if now.get("model.lora") else {})
+    return {key: value for key, value in recipe.items() if key not in given}

@@ -14,7 +14,7 @@ _COMMANDS = {
     "predict": "a finished run's answers for new images, rows or sentences, as CSV",
     "compare": "a table, plots and an HTML page from finished runs",
     "reproduce": "the paper's four figures and its cost table",
-    "privacy": "what a setting guarantees",
+    "privacy": "the privacy statement of a run or a sweep, or what a setting guarantees",
     "audit": "a statistical test of a mechanism's privacy claim",
     "keygen": "a node's key for secure aggregation",
     "bench": "speed beside the peers",

@@ -1,6 +1,8 @@
-"""`fedsim privacy`: what a setting guarantees, in plain words. It makes no report."""
+"""`fedsim privacy`: what a run or a setting guarantees, in plain words. It makes no report."""
 
 import math
+import os
+import re
 from dataclasses import replace
 from decimal import ROUND_CEILING, ROUND_FLOOR
 from pathlib import Path
@@ -10,9 +12,11 @@ from fedsim.checks import positive, whole
 from fedsim.errors import InputError
 from fedsim.experiments.building import build_sum
 from fedsim.experiments.console import print_summary
+from fedsim.experiments.launching.app import launch
 from fedsim.experiments.runs import disclosure, results
 from fedsim.experiments.runs.job import Job, execute
 from fedsim.experiments.runs.results import rounded
+from fedsim.experiments.runs.statement import statement
 from fedsim.experiments.settings import PrivacyConfig
 from fedsim.limits import MAX_DIM
 from fedsim.mechanisms.base import MAX_EPSILON, MIN_EPSILON, Mechanism
@@ -21,12 +25,21 @@ from fedsim.privacy import composition
 from fedsim.privacy.shuffle import shuffled_epsilon
 from fedsim.privacy.sums import PrivateSum
 
+_KEY = re.compile(r"[-+~]|[^=]*=")
 _NO_GAIN = 0.99  # A bound above this share of the local ε is no gain worth the name.
 _WHAT_IFS = ("epsilon_shuffled", "epsilon_for_budget", "epsilon_for_budget_at_delta")
 _NOT_COVERED = (
     "A seeded run: whoever knows the seed can remove the noise. Use seed=null.\n"
     "Nor tuning, the test set, timing or floating point: see docs/privacy.md."
 )
+
+
+def main(arguments: list[str]) -> int:
+    """One folder gives its statement, and anything else is a setting."""
+    if len(arguments) == 1 and (os.path.isdir(arguments[0]) or not _KEY.match(arguments[0])):  # noqa: PTH112
+        print(statement(Path(arguments[0])), end="")
+        return 0
+    return launch("privacy", arguments, work)
 
 
 def work(job: Job) -> None:

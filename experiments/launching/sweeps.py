@@ -14,12 +14,11 @@ from hydra.experimental.callback import Callback
 from omegaconf import DictConfig
 
 from fedsim.errors import FedsimError, InputError
-from fedsim.experiments.runs.folder import FORMAT, RECORD, has_work, read_json
+from fedsim.experiments.runs.folder import FORMAT, RECORD, SWEEP, has_work, read_json
 from fedsim.experiments.runs.job import missing_parents, remove_empty
 from fedsim.experiments.settings import SCHEMAS
 from fedsim.files import write_json
 
-SWEEP = "sweep.json"
 FAILURES = ".failures"  # a line for each failed job, which may run on another host
 FOLDER = "hydra.sweep.dir="
 _GRACE_SECONDS = 30

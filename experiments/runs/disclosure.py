@@ -21,6 +21,7 @@ _NAMES = {
     """,
     Disclosure.PUBLIC: """
         format command versions task metrics objective objects public_data server_only
+        privacy_unit not_covered
         mechanism dim k report_bytes shortcut adaptive_clip private_noise default_seed
         users round epoch rounds planned_rounds complete learning_rate bytes_down
         trust adjacency sampling delta total_epsilon noise_multiplier noise_cohort

@@ -11,7 +11,7 @@ from fedsim.experiments.settings import defaults, flat
 from fedsim.files import owner_only, parse_json
 
 FORMAT = 1
-RECORD, RESULT = "run.json", "result.json"
+RECORD, RESULT, SWEEP = "run.json", "result.json", "sweep.json"
 _WORK = (RESULT, "ledger.sqlite", "checkpoint.safetensors", "mean.npy")
 
 # Where and on what a run executes. These may differ when it is continued.
@@ -21,7 +21,7 @@ INPUTS, INPUT_TENSORS = "inputs.json", "inputs.safetensors"
 GIVEN, USERS = ".given.json", ".users.json"
 _FIELDS: dict[str, dict[str, type]] = {  # that readers rely on
     RECORD: {"command": str, "status": str, "settings": dict, "cwd": str},
-    "sweep.json": {"command": str, "arguments": list, "cwd": str},
+    SWEEP: {"command": str, "arguments": list, "cwd": str},
     GIVEN: {"digests": dict},
 }
 

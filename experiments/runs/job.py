@@ -29,7 +29,7 @@ from fedsim.experiments.runs.folder import (
 from fedsim.files import write_json, write_text, writing
 
 _HANDLE_USERS_DATA = ("fedsim.data", "fedsim.clients", "fedsim.experiments.engines")
-_PACKAGES = ("fedsim", "flwr", "hydra-core", "numba", "numpy", "scipy", "torch")
+_PACKAGES = ("fedsim", "dp-accounting", "flwr", "hydra-core", "numba", "numpy", "scipy", "torch")
 
 log = logging.getLogger(__name__)
 

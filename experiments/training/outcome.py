@@ -1,6 +1,7 @@
 """What a finished training run leaves: its result, its files, and its summary on the console."""
 
 import logging
+import shlex
 import statistics
 from dataclasses import asdict
 from pathlib import Path
@@ -9,8 +10,9 @@ from typing import Any
 from fedsim.data import Source
 from fedsim.errors import InputError
 from fedsim.experiments.console import print_summary
-from fedsim.experiments.runs import checkpoint, disclosure, results
+from fedsim.experiments.runs import checkpoint, coverage, disclosure, results
 from fedsim.experiments.runs.folder import FORMAT, INPUT_TENSORS, INPUTS
+from fedsim.experiments.settings import flat
 from fedsim.experiments.training import user_states
 from fedsim.experiments.training.server import Server
 from fedsim.files import write_json
@@ -59,6 +61,12 @@ def summarise(server: Server, default_seed: bool) -> dict[str, Any]:
     }
     if blank := result["blank_updates"]:
         log.warning(_BLANK, f"{blank:,} of {result['reports']:,}")
+    settings, dataset = flat(asdict(config)), problem.dataset
+    named = dataset.user_train is not None and not dataset.rows_as_users
+    result["privacy_unit"] = coverage.privacy_unit(settings, named, federation.deployed)
+    result["not_covered"] = coverage.not_covered(
+        result, settings, asdict(problem.raw), server.folder, problem.public_examples
+    )
     result["server_only"] = disclosure.server_only(result)
     scored = _scored(server)
     if taken := scored.keys() & result.keys():
@@ -122,7 +130,11 @@ def print_result(result: dict[str, Any], source: Source, folder: Path | None) ->
     )
     if result["adaptive_clip"]:
         lines["Clip"] = f"adaptive, {result['clip']:.3g} in the last round"
-    print_summary({**lines, **_guarantee_lines(result), "Folder": str(folder)})
+    lines |= _guarantee_lines(result)
+    if result["epsilon_total"] is not None and "not_covered" in result:
+        lines["Not covered"] = "; ".join(map(coverage.name_of, result["not_covered"]))
+        lines["  in full"] = f"fedsim privacy {shlex.quote(str(folder))}"
+    print_summary({**lines, "Folder": str(folder)})
 
 
 def _score_lines(result: dict[str, Any], data: Source) -> dict[str, str]:

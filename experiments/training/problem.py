@@ -46,6 +46,7 @@ class Problem:
     task: Task
     model: nn.Module
     object_names: dict[str, str]  # of the caller's own, for the result
+    public_examples: int  # in the test set, or held out; some may shape features, and not be scored
 
 
 def load_problem(
@@ -95,7 +96,8 @@ def load_problem(
     digests = {"data set": _digest(dataset)} if folder and brought else {}
     unfinished = folder and train and not brought and not (folder / RESULT).exists()
     users = _digest(dataset) if unfinished else None
-    dataset = preparation.fit(data.hold_out(preparation.apply(dataset), config.data.validation))
+    dataset = data.hold_out(preparation.apply(dataset), config.data.validation)
+    public, dataset = len(dataset.y_test), preparation.fit(dataset)
     task = build_task(config.task, dataset.schema, objects)
     model = build_model(config.model, dataset, task, objects, seed)
     classes = numbering(raw.labels) if own and targets == "classes" and raw.reading > 1 else None
@@ -114,7 +116,7 @@ def load_problem(
         else fingerprints.name_of(value)
         for name, value in objects.code.items()
     }
-    return Problem(dataset, raw, preparation, task, model, names)
+    return Problem(dataset, raw, preparation, task, model, names, public)
 
 
 def _is_library_function(value: Any) -> bool:

@@ -63,6 +63,12 @@ def epsilon_at_delta(
     return boundary(lambda total: delta_at(total) <= spare, holds=basic, fails=0.0)
 
 
+def best_true_positive_rate(epsilon: float, delta: float, false_positives: float) -> float:
+    """Of any test between two neighbours under (ε, δ): Kairouz, Oh and Viswanath (2015)."""
+    shrink = math.exp(-min(epsilon, 700))
+    return min(1, false_positives / shrink + delta, 1 - shrink * (1 - false_positives - delta))
+
+
 def basic_epsilon_per_report(*, budget: float, reports: int) -> float:
     """`budget / reports`, rounded so that `reports` of them do not exceed `budget`."""
     positive("budget", budget)

@@ -73,3 +73,12 @@ def has_charges(path: Path) -> bool:
         return False
     with database.transaction(path) as file:
         return file.execute("SELECT 1 FROM charges LIMIT 1").fetchone() is not None
+
+
+def most_spent(path: Path) -> tuple[float, float]:
+    """The largest ε and δ of any user. A report without noise is charged 0, and costs infinity."""
+    with database.transaction(path) as file:
+        (users,) = file.execute("SELECT users FROM about").fetchone()
+    spent = Ledger(users, path)
+    epsilon = float(spent.epsilon.max())
+    return epsilon or (np.inf if spent.reports.any() else 0.0), float(spent.delta.max())

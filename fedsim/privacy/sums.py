@@ -72,6 +72,7 @@ class PrivateSum(ABC):
     """
 
     trusted: ClassVar[str | None] = None  # the party that users rely on
+    accountants: ClassVar[dict[str, str]]  # how ε is counted, in words, for each `sampling`
     sender: ClassVar[type[Sender]] = Sender
     users_add_noise: ClassVar[bool] = True  # by their mechanism
     gains_from_messages: ClassVar[bool] = False  # whether several reports estimate one mean better

@@ -47,6 +47,10 @@ class Poisson(Sampler):
 
 class Central(PrivateSum):
     trusted: ClassVar[str | None] = "the server"
+    accountants: ClassVar = {
+        "epochs": "The exact Gaussian mechanism, once an epoch, with no amplification by sampling",
+        "poisson": "dp-accounting's privacy loss distribution of the Poisson-sampled Gaussian",
+    }
     sender: ClassVar[type[Sender]] = SumSender
     users_add_noise = False
 

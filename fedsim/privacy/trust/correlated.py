@@ -10,6 +10,7 @@ import math
 import zlib
 from functools import cached_property
 from pathlib import Path
+from typing import ClassVar
 
 import numpy as np
 from numpy import ndarray
@@ -62,6 +63,11 @@ class FixedOrder(Sampler):
 
 class CorrelatedCentral(Central):
     """`multiplier` is the deviation of the fresh noise, Z, over the clip."""
+
+    accountants: ClassVar = {
+        "epochs": "One Gaussian mechanism for the whole run, with noise that is correlated over "
+        "rounds (noise=blt) and the sensitivity of Kalinin and Lampert (2024)"
+    }
 
     def __init__(self, terms: Terms, mechanism: Mechanism) -> None:
         self._rounds = whole("With noise=blt, the rounds", terms.planned_rounds, 1, _MOST_ROUNDS)

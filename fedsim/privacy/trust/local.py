@@ -1,6 +1,6 @@
 """Nobody is trusted: each report is private by itself, and a user's reports add up."""
 
-from typing import Any
+from typing import Any, ClassVar
 
 from fedsim.errors import InputError
 from fedsim.mechanisms.base import MAX_EPSILON, MIN_EPSILON, Mechanism
@@ -11,6 +11,8 @@ from fedsim.privacy.terms import Terms
 
 
 class Local(PrivateSum):
+    accountants: ClassVar = {"epochs": "Basic composition of a user's locally private reports"}
+
     @classmethod
     def check(cls, terms: Terms, mechanism: Mechanism | None) -> None:
         terms.require_users_noise()

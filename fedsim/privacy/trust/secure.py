@@ -13,6 +13,7 @@ import secrets
 from collections.abc import Iterator, Sequence
 from dataclasses import asdict, dataclass, replace
 from functools import cached_property, lru_cache
+from typing import ClassVar
 
 import numpy as np
 from numpy import ndarray
@@ -159,6 +160,10 @@ class Secure(Central):
     """`multiplier` is the deviation of the honest nodes' noise together, over the clip."""
 
     trusted = "each node that does not collude"
+    accountants: ClassVar = {
+        "epochs": "Zero-concentrated privacy of the nodes' discrete Gaussian noise (Kairouz, Liu "
+        "and Steinke 2021), if no more nodes than colluding side with the server"
+    }
     sender = MaskingSender
     own_keys = ("nodes", "colluding", "secure_bits")
 

@@ -9,7 +9,7 @@ is cut short shows a part of that shuffle, and costs no more.
 import math
 from collections.abc import Iterator
 from functools import cached_property
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 from numpy import ndarray
@@ -79,6 +79,10 @@ class SecretEpochs(Sampler):
 
 class Shuffle(PrivateSum):
     trusted = "a shuffler"
+    accountants: ClassVar = {
+        "epochs": "Amplification by shuffling (Feldman, McMillan and Talwar 2021), composed over "
+        "epochs by its privacy loss distribution"
+    }
     gains_from_messages = True
     unit = "epoch"
 

@@ -12,6 +12,7 @@ _COMMANDS = {
     "estimate": "private mean estimation, on synthetic vectors or your file",
     "plan": "the error and bytes of each trust model, or the users it needs, without training",
     "predict": "a finished run's answers for new images, rows or sentences, as CSV",
+    "export": "a finished run as ONNX, with its privacy statement and a predict.py",
     "compare": "a table, plots and an HTML page from finished runs",
     "reproduce": "the paper's four figures and its cost table",
     "privacy": "the privacy statement of a run or a sweep, or what a setting guarantees",

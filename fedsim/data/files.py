@@ -7,8 +7,6 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
 
-import platformdirs
-
 from fedsim import limits
 from fedsim.errors import InputError
 
@@ -25,6 +23,8 @@ def absolute(path: str | os.PathLike[str]) -> Path:
 
 def cache_folder() -> Path:
     """fedsim's folder in the user's cache. It may not exist yet."""
+    import platformdirs  # here, so that an export does without it
+
     return platformdirs.user_cache_path("fedsim")
 
 

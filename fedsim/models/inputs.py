@@ -77,15 +77,15 @@ class Preparation:
         if hf and self._reduction.active:
             raise InputError("model=hf takes no model.features. Use encoder=NAME for them.")
         own = {key: features[key] for key in kind.takes if key in features}
-        self._encoder = (
+        self.encoder = (
             ModelInputs(node, targets, source, pinned or {})
             if hf
             else kind(encoder or "", own, source, device, pinned or {})
         )
         self._encodes, self._wants_floats = bool(encoder), bool(name) and not (hf or encoder)
         self._fitted: dict[str, Tensor] = {}
-        self.source, self.for_encoder = self._encoder.reading(), self._encoder.raw
-        self.identity = self._encoder.identity
+        self.source, self.for_encoder = self.encoder.reading(), self.encoder.raw
+        self.identity = self.encoder.identity
         self.notes: dict[str, Any] = {}
 
     def apply(self, dataset: Dataset) -> Dataset:
@@ -94,12 +94,12 @@ class Preparation:
         texts = [dataset.text_train, dataset.text_test]
         if any(text is not None for text in texts):
             texts = [np.empty(0, object) if text is None else text for text in texts]
-        self._encoder.check(schema, dataset.x_test, texts[1])
-        train = self._encoded(schema, dataset.x_train, texts[0], keep=True)
-        test = self._encoded(schema, dataset.x_test, texts[1], keep=True)
+        self.encoder.check(schema, dataset.x_test, texts[1])
+        train = self.encoded(schema, dataset.x_train, texts[0], keep=True)
+        test = self.encoded(schema, dataset.x_test, texts[1], keep=True)
         if train is dataset.x_train and test is dataset.x_test:
             return dataset
-        schema = self._encoder.described(schema, train if len(train) else test)
+        schema = self.encoder.described(schema, train if len(train) else test)
         changes: dict[str, Any] = {"x_train": train, "x_test": test, "described": schema}
         return replace(dataset, text_train=None, text_test=None, **changes)
 
@@ -129,12 +129,16 @@ class Preparation:
 
     def transform(self, schema: Schema, x: Rows, text: ndarray | None = None) -> ndarray:
         """New examples, which `schema` describes, as the trained network takes them."""
-        self._encoder.check(schema, x, text)
+        self.encoder.check(schema, x, text)
         return self.prepared(schema, x, text, keep=False)[:]
 
     def prepared(self, schema: Schema, x: Rows, text: ndarray | None, *, keep: bool) -> Rows:
         """The same for users' examples, whose values refuse nothing. `keep` allows the cache."""
-        return self._reduced(self._encoded(schema, x, text, keep=keep))
+        return self._reduced(self.encoded(schema, x, text, keep=keep))
+
+    def reduce(self, encoded: Tensor) -> Tensor:
+        """What follows `encoded`, in operations that can be traced."""
+        return self._reduction.traceable(encoded, self._fitted)
 
     def pin(self, node: Node) -> Node:
         """`node`, so that it builds the model from the files that this reads."""
@@ -159,11 +163,11 @@ class Preparation:
         restored._fitted = {name: tensors[name] for name in names}
         return restored
 
-    def _encoded(self, schema: Schema, x: Rows, text: ndarray | None, *, keep: bool) -> Rows:
+    def encoded(self, schema: Schema, x: Rows, text: ndarray | None, *, keep: bool) -> Rows:
         if self._wants_floats and schema.tokens is None and x.dtype.kind != "f":
             require_memory(4 * math.prod(x.shape), "The data set", "Use less data.")
             return x[:].astype(np.float32)  # whole numbers that are not tokens are counts
-        return self._encoder.encode(schema, x, text, keep=keep)
+        return self.encoder.encode(schema, x, text, keep=keep)
 
     def _reduced(self, x: Rows) -> Rows:
         return self._reduction.apply(x, self._fitted, in_place=self._encodes)

@@ -18,7 +18,6 @@ from typing import Any
 
 import numpy as np
 import PIL
-from filelock import FileLock
 from numpy import ndarray
 from numpy.lib import format as npy_format
 from tqdm import tqdm
@@ -52,6 +51,8 @@ def decoded(part: Part, shape: Sequence[int], span: Range | None = None) -> ndar
 
 def cached(part: Part, shape: Sequence[int], span: Range | None = None) -> ndarray:
     """Like `decoded`, for files. Trouble with the cache is logged, and costs only time."""
+    from filelock import FileLock  # here, so that an export does without it
+
     if not len(part):
         return decoded(part, shape)
     folder = cache_folder() / "images"

@@ -117,6 +117,13 @@ class Reduction:
         functional.normalize(rows, out=rows).mul_(self.norm)
         return result
 
+    def traceable(self, x: Tensor, fitted: Mapping[str, Tensor]) -> Tensor:
+        """`apply` for one batch, with nothing done in place."""
+        x = self._projected(fitted, x) if fitted else x
+        if self.norm is None:
+            return x
+        return (functional.normalize(x.flatten(1).float()) * self.norm).view_as(x)
+
     def _projected(self, fitted: Mapping[str, Tensor], x: Tensor) -> Tensor:
         rows = (x.flatten(1).float() - fitted["mean"]) @ fitted["axes"]
         if not (share := self.clusters):

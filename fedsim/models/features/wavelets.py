@@ -66,6 +66,17 @@ class ScatteringEncoder(Encoder):
             images = np.nan_to_num(images).clip(-_LARGEST, _LARGEST)
         return _scatter(images, self._options, cache_folder() / "features", keep=keep)
 
+    def traceable(self, height: int, width: int) -> Callable[[Tensor], Tensor]:
+        """`encode` for one image, as a function of torch's."""
+        transform = _transform(height, width, self._options, cache_folder() / "features")
+
+        def features(image: Tensor) -> Tensor:
+            found = transform(image.clamp(-_LARGEST, _LARGEST).view(1, -1, height, width))
+            kept = self._options.components
+            return found.view(1, -1, whitening.MAX_COMPONENTS)[:, :, :kept] if kept else found
+
+        return features
+
 
 def scattering_features(images: np.ndarray, *, cache: Path, **options: Any) -> np.ndarray:
     """Features (n, F) in float32 of images (n, C, H, W) or (n, H, W), kept in the folder `cache`.
@@ -99,10 +110,7 @@ def _scatter(images: np.ndarray, chosen: Options, cache: Path, *, keep: bool) ->
     )
 
     def compute() -> np.ndarray:
-        transform = partial(_coefficients, Scattering(height, width), chosen)
-        if chosen.components:
-            affine = _whitening(transform, height, width, chosen, cache)
-            transform = partial(_whitened, transform, affine)
+        transform = _transform(height, width, chosen, cache)
         return _in_batches(transform, images, size, "Scattering features")
 
     # Components are chosen afterwards, so that a sweep shares one file.
@@ -113,6 +121,14 @@ def _scatter(images: np.ndarray, chosen: Options, cache: Path, *, keep: bool) ->
         kept = features.reshape(count, channels, -1)[:, :, : chosen.components]
         features = kept.copy().reshape(count, -1)
     return features
+
+
+def _transform(height: int, width: int, chosen: Options, cache: Path) -> Callable[[Tensor], Tensor]:
+    """From images (n, C, H, W) to their coefficients, or to all their components."""
+    transform = partial(_coefficients, Scattering(height, width), chosen)
+    if not chosen.components:
+        return transform
+    return partial(_whitened, transform, _whitening(transform, height, width, chosen, cache))
 
 
 def deskew(images: Tensor) -> Tensor:

@@ -21,9 +21,10 @@ from fedsim.errors import InputError
 from fedsim.limits import require_memory
 from fedsim.models.features.cache import Store, opened
 from fedsim.models.features.encoder import Encoder
+from fedsim.models.hf.examples import Pixels, Texts
 from fedsim.models.hf.hub import Pretrained
-from fedsim.models.hf.images import ImageNetwork, Pixels
-from fedsim.models.hf.texts import TextNetwork, Texts
+from fedsim.models.hf.images import ImageNetwork
+from fedsim.models.hf.texts import TextNetwork
 from fedsim.progress import progress_bar
 
 
@@ -58,11 +59,11 @@ class PretrainedEncoder(Encoder):
         return np.concatenate([features, others], axis=1, dtype=np.float32)
 
     @cached_property
-    def _images(self) -> ImageNetwork:
+    def images(self) -> ImageNetwork:
         return ImageNetwork(self._files, self._size, self.device, self.source.reading)
 
     @cached_property
-    def _texts(self) -> TextNetwork:
+    def texts(self) -> TextNetwork:
         return TextNetwork(self._files, self._length, self.device)
 
     def _features(self, examples: Pixels | Texts, settings: list[Any], keep: bool) -> ndarray:
@@ -107,7 +108,7 @@ class PretrainedEncoder(Encoder):
         if not len(missing):
             return known
         with torch.random.fork_rng(devices=[]):  # loading draws weights before it replaces them
-            network: Any = self._texts if isinstance(examples, Texts) else self._images
+            network: Any = self.texts if isinstance(examples, Texts) else self.images
         done = len(keys) - len(missing)
         bar = progress_bar("Encoding", len(keys), examples.unit, done, shown=len(keys) > 1)
         with bar, torch.inference_mode():

@@ -1,6 +1,5 @@
 """Pretrained models of images, from transformers or timm."""
 
-import hashlib
 import inspect
 import re
 from collections.abc import Callable, Iterator
@@ -13,71 +12,15 @@ from numpy import ndarray
 from PIL import Image
 from torch import Tensor
 
-from fedsim.data.rows import Rows
-from fedsim.data.schema import Schema
 from fedsim.errors import InputError
+from fedsim.models.hf.examples import Pixels
 from fedsim.models.hf.hub import Pretrained, quiet, require_extra
 
 _PIXELS_PER_BATCH = 16 * 128 * 128
-_PIXELS_PER_READ = 2**20
 _CLASS_TOKEN = re.compile(r"(cls|class)_(token|embedding)")
 
 Preprocess = Callable[[ndarray], Tensor]  # uint8 (n, height, width, 3) to a network's input
 _Loaded = tuple[Preprocess, Callable[[Tensor], Tensor]]
-
-
-class Pixels:
-    """Images as 8-bit RGB, (n, height, width, 3), however the data set has standardised them."""
-
-    unit = "images"
-
-    def __init__(self, schema: Schema, x: Rows) -> None:
-        shape = tuple(schema.shape)
-        if len(shape) not in (2, 3) or shape[:-2] not in ((), (1,), (3,)) or schema.tokens:
-            raise InputError(
-                "A pretrained model needs text, or images as (1 or 3 channels, height, width), "
-                f"but an example has shape {shape}. For a table, name the column in data.text."
-            )
-        self._schema, self._x = schema, x
-        self._step = max(1, _PIXELS_PER_READ // (shape[-2] * shape[-1]))
-
-    def _levels(self, rows: slice | ndarray) -> ndarray:
-        x = self._x[rows]
-        mean, deviation = (
-            np.array(values, np.float32).reshape(-1, 1, 1)
-            for values in (self._schema.mean or [0], self._schema.deviation or [1])
-        )
-        with np.errstate(over="ignore", invalid="ignore"):
-            levels = (x[:, None] if x.ndim == 3 else x) * deviation + mean
-            return levels * 255 if x.dtype.kind == "f" else levels
-
-    def _parts(self) -> Iterator[slice]:
-        return (slice(start, start + self._step) for start in range(0, len(self._x), self._step))
-
-    def check(self) -> None:
-        for levels in map(self._levels, self._parts()):
-            if not -3 <= levels.min() <= levels.max() <= 258:
-                raise InputError(
-                    "A pretrained model needs pixels from 0 to 1, or uint8, and these run from "
-                    f"{levels.min() / 255:.3g} to {levels.max() / 255:.3g}. Leave out your own "
-                    "normalisation: the model applies its own."
-                )
-
-    def __getitem__(self, rows: slice | ndarray) -> ndarray:
-        pixels = np.nan_to_num(self._levels(rows)).clip(0, 255).round().astype(np.uint8)
-        pixels = pixels.transpose(0, 2, 3, 1)
-        return np.ascontiguousarray(np.broadcast_to(pixels, (*pixels.shape[:3], 3)))
-
-    def digests(self) -> list[bytes]:
-        return [
-            hashlib.sha256(repr(image.shape).encode() + image.tobytes()).digest()
-            for part in self._parts()
-            for image in self[part]
-        ]
-
-    def blank(self) -> "Pixels":
-        shape = self._schema.shape
-        return Pixels(Schema("", shape, 0), np.zeros((1, *shape), np.float32))
 
 
 class ImageNetwork:
@@ -89,10 +32,10 @@ class ImageNetwork:
         load = _from_timm if timm else partial(_from_hf, reading=reading)
         self._device = device
         with files.loading("encode images" + (f" at data.size={size}" if size else "")):
-            self._preprocess, self._forward = load(files, size, device)
-            sample = self._preprocess(np.zeros((1, 32, 32, 3), np.uint8))
+            self.preprocess, self.forward = load(files, size, device)
+            sample = self.preprocess(np.zeros((1, 32, 32, 3), np.uint8))
             with torch.inference_mode():
-                self._forward(sample.to(device))
+                self.forward(sample.to(device))
         self._batch = max(1, min(32, 3 * _PIXELS_PER_BATCH // sample.numel()))
 
     def batches(self, images: Pixels, rows: ndarray) -> Iterator[tuple[ndarray, int]]:
@@ -100,8 +43,8 @@ class ImageNetwork:
             yield rows[start : start + self._batch], self._batch
 
     def __call__(self, images: ndarray) -> Tensor:
-        inputs = self._preprocess(images).to(self._device, memory_format=torch.channels_last)
-        return self._forward(inputs).flatten(1)
+        inputs = self.preprocess(images).to(self._device, memory_format=torch.channels_last)
+        return self.forward(inputs).flatten(1)
 
 
 def hf_preprocess(files: Pretrained, size: int | None) -> Preprocess:

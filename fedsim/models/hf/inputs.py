@@ -18,9 +18,10 @@ from fedsim.data.text.tokens import load_tokenizer
 from fedsim.errors import InputError
 from fedsim.limits import require_memory
 from fedsim.models.features.encoder import Encoder
+from fedsim.models.hf.examples import Pixels, Texts
 from fedsim.models.hf.hub import Pretrained, quiet
-from fedsim.models.hf.images import Pixels, Preprocess, hf_preprocess
-from fedsim.models.hf.texts import Texts, some_at_a_time
+from fedsim.models.hf.images import Preprocess, hf_preprocess
+from fedsim.models.hf.texts import some_at_a_time
 
 LENGTH = 128  # tokens, unless `data.length` or the model says fewer
 

@@ -1,6 +1,5 @@
 """Pretrained models of text, through sentence-transformers."""
 
-import hashlib
 from collections.abc import Iterator
 
 import numpy as np
@@ -9,32 +8,10 @@ from numpy import ndarray
 from torch import Tensor
 
 from fedsim.errors import InputError
+from fedsim.models.hf.examples import MAX_CHARACTERS, Texts
 from fedsim.models.hf.hub import SAFE, Pretrained, most_tokens, quiet, require_extra
 
-MAX_CHARACTERS = 2**15  # of a text; far more than a model's tokens cover
-
 _TOKENS_PER_BATCH = 384
-
-
-class Texts:
-    """Any values as strings that a tokenizer accepts."""
-
-    unit = "texts"
-
-    def __init__(self, texts: ndarray) -> None:
-        self._texts = [
-            text[:MAX_CHARACTERS].encode(errors="replace").decode() if isinstance(text, str) else ""
-            for text in texts
-        ]
-
-    def __getitem__(self, rows: ndarray) -> list[str]:
-        return [self._texts[row] for row in rows]
-
-    def digests(self) -> list[bytes]:
-        return [hashlib.sha256(text.encode()).digest() for text in self._texts]
-
-    def blank(self) -> "Texts":
-        return Texts(np.array(["a"], object))
 
 
 def some_at_a_time(rows: ndarray) -> list[ndarray]:
@@ -56,21 +33,21 @@ class TextNetwork:
         from sentence_transformers import SentenceTransformer
 
         with quiet(), files.loading("encode text"):
-            self._model = SentenceTransformer(
+            self.model = SentenceTransformer(
                 str(files.folder),
                 device=device,
                 local_files_only=True,
                 trust_remote_code=False,
                 model_kwargs=dict(SAFE),
             ).eval()
-            bodies = [part.auto_model for part in self._model if hasattr(part, "auto_model")]
+            bodies = [part.auto_model for part in self.model if hasattr(part, "auto_model")]
             first = (files.json("modules.json") or [{}])[0].get("path", "")
             for body in bodies:  # the library does not say which weights it made up
                 files.load_encoder(type(body), first, config=body.config)
-            stated = self._model.max_seq_length or 0
+            stated = self.model.max_seq_length or 0
             most = min(stated if stated > 0 else 512, MAX_CHARACTERS, *map(most_tokens, bodies))
-            self._model.max_seq_length = self._length = min(length or most, most)
-            self._tokenizer = self._model.tokenizer
+            self.model.max_seq_length = self._length = min(length or most, most)
+            self._tokenizer = self.model.tokenizer
             if getattr(self._tokenizer, "pad_token", "") is None:
                 self._tokenizer.pad_token = self._tokenizer.eos_token
             self._width = self._encoded(["a"]).shape[1]
@@ -89,7 +66,7 @@ class TextNetwork:
         return self._encoded(texts)
 
     def _encoded(self, texts: list[str]) -> Tensor:
-        return self._model.encode(
+        return self.model.encode(
             texts, batch_size=len(texts), convert_to_tensor=True, show_progress_bar=False
         )
 

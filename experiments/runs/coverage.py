@@ -13,7 +13,7 @@ SEEDED, SIBLINGS = "A seeded run", "The other runs of this sweep"
 ALWAYS = (
     "Other uses of the same people's data: every run on them spends ε again, trials and tuning "
     "included.",
-    "Who took part, and how many: ε hides what a user holds, and the number of users is public.",
+    "Being a user: ε hides what a user holds, but not the number of users, or who was asked.",
     "Timing and floating point: the proofs are for real numbers, and for an observer who cannot "
     "time a user's work.",
 )

@@ -177,5 +177,7 @@ def _resizings(shape: tuple[int, ...], wanted: tuple[int, ...]) -> Iterator[dict
     filters = Resampling.BICUBIC, Resampling.BILINEAR, Resampling.LANCZOS, Resampling.NEAREST
     for size, method in itertools.product(dict.fromkeys(sizes), filters):
         spare = (size[0] - width) / 2, (size[1] - height) / 2
-        for left, top in dict.fromkeys(tuple(map(cut, spare)) for cut in (int, round)):
+        for left, top in dict.fromkeys(
+            [tuple(map(int, spare)), (round(spare[0]), round(spare[1]))]
+        ):
             yield {"size": size, "filter": method, "crop": (left, top, left + width, top + height)}

@@ -79,7 +79,7 @@ def export(run: Path, predictor: Predictor, folder: Path) -> None:
         (samples := Path(scratch.name, "inputs")).mkdir()
         inputs = trial.made_up(raw, samples)
         example = data.prepare(raw, inputs)
-        about = {"format": FORMAT, "task": _task_name(predictor, example)}
+        about: dict[str, Any] = {"format": FORMAT, "task": _task_name(predictor, example)}
         about |= {key: getattr(task.schema, key) for key in ("labels", "offset", "scale")}
         about |= graphs.write(draft, predictor.model, predictor.preparation, raw, example)
         write_json(draft / "model.json", about | {"inputs": asdict(raw)})

@@ -82,10 +82,10 @@ def _of_run(folder: Path) -> Lines:
         **_guarantee(spent),
     }
     if spent.epsilon < math.inf:
-        lines["Trusted"] = _trusted([spent.trusted])
+        trusted = _trusted([spent.trusted])
         if spent.trusted and (local := result.get("epsilon_total_local")) is not None:
-            lines["Trusted"] += f" Without that trust, ε = {rounded(local, ROUND_CEILING)} holds."
-        trust = _trust(result)
+            trusted += f" Without that trust, ε = {rounded(local, ROUND_CEILING)} holds."
+        lines["Trusted"], trust = trusted, _trust(result)
         terms = ", ".join(f"{key}={result[key]}" for key in trust.own_keys)
         accountant = trust.accountants[result.get("sampling", "epochs")]
         lines["Accountant"] = f"{accountant}{f' ({terms})' * bool(terms)}."

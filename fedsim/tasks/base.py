@@ -2,6 +2,8 @@
 
 import math
 from abc import ABC, abstractmethod
+from collections.abc import Collection
+from dataclasses import dataclass
 from typing import ClassVar
 
 import torch
@@ -12,6 +14,24 @@ from fedsim.data.rows import Rows
 from fedsim.data.schema import Schema, Targets
 
 _BATCH_EXAMPLES, _BATCH_SCORES = 500, 2**24
+_KEPT_SCORES = 2**26
+# Of the metrics that the tasks have: 1 if more is better, and -1 if less is.
+_BETTER = {"loss": -1, "rmse": -1, "perplexity": -1, "accuracy": 1, "balanced_accuracy": 1, "f1": 1}
+
+
+@dataclass(frozen=True)
+class Scored:
+    """A model's answers to a test set, a row for each example. Index it for a part of them."""
+
+    y: Tensor
+    losses: Tensor
+    tallies: Tensor
+    scores: Tensor | None  # unless there are too many to keep
+
+    def __getitem__(self, rows: ndarray) -> "Scored":
+        index = torch.from_numpy(rows)
+        scores = None if self.scores is None else self.scores[index]
+        return Scored(self.y[index], self.losses[index], self.tallies[index], scores)
 
 
 class Task(ABC):
@@ -22,6 +42,12 @@ class Task(ABC):
 
     targets: ClassVar[Targets]
     objective: str  # the metric that a search optimises, and that a run shows as it goes
+    reported: tuple[str, ...] = ()  # what `metrics` gives
+    further: tuple[str, ...] = ()  # metrics that take longer, and so are for the final model
+    tracked: tuple[str, ...] = ()  # those of them that every evaluation has
+    class_weights: Tensor | None = None  # at most 1; they scale the loss, and a user's clip
+    has_own_code = False
+    jackknife_blocks = 100
 
     def __init__(self, schema: Schema) -> None:
         self.schema = schema
@@ -47,9 +73,37 @@ class Task(ABC):
     def metrics(self, tallies: Tensor, y: Tensor) -> dict[str, float | None]:
         """Over a whole test set."""
 
+    def further_metrics(self, scored: Scored, names: Collection[str]) -> dict[str, float | None]:
+        """Those of `further` that are in `names`."""
+        return {}
+
+    @abstractmethod
+    def baseline(self, scored: Scored, name: str) -> float | None:
+        """The metric `name` for the best constant guess, which knows the test set's labels."""
+
+    def better(self, name: str) -> int:
+        """1 if more of a metric is better, -1 if less is, and 0 if that is not known."""
+        return _BETTER.get(name, 0)
+
+    def trials(self, scored: Scored) -> dict[str, float]:
+        """For the metrics that are shares: of how many independent trials, in effect."""
+        return {}
+
+    def positive_label(self) -> str | None:
+        """The class that recall and its kin are about, if they are about one."""
+        return None
+
     @abstractmethod
     def predict(self, scores: Tensor) -> dict[str, ndarray]:
         """Named columns of n answers each, in the data's own labels and units."""
+
+    def probabilities(self, scores: Tensor) -> dict[str, ndarray]:
+        """A column for each class or label, if the task has such."""
+        return {}
+
+    def truth(self, y: Tensor) -> dict[str, ndarray]:
+        """The right answers, in the columns and units of `predict`."""
+        return {}
 
     def in_own_units(self, values: Tensor) -> Tensor:
         """Scores or targets as the data had them."""
@@ -66,18 +120,36 @@ class Task(ABC):
         """How many examples to score at once."""
         return max(1, min(_BATCH_EXAMPLES, _BATCH_SCORES // math.prod(self.shape() or ())))
 
-    def evaluate(self, model: nn.Module, x: Rows, y: ndarray) -> dict[str, float | None]:
-        """The metrics and the mean `loss`. Leaves the model in eval mode."""
+    def score(self, model: nn.Module, x: Rows, y: ndarray) -> Scored:
+        """Leaves the model in eval mode."""
         device, step = next(model.parameters()).device, self.batch_size()
-        tallies, loss = [], 0.0
+        losses, tallies, kept = [], [], []
         model.eval()
         with torch.no_grad():
             for start in range(0, len(x), step):
                 scores = model(torch.tensor(x[start : start + step], device=device))
                 targets = torch.tensor(y[start : start + step], device=device)
-                loss += float(self.loss(scores, targets).sum(dtype=torch.float64))
+                losses.append(self.loss(scores, targets).cpu())
                 tallies.append(self.tally(scores, targets).cpu())
-        return {**self.metrics(torch.cat(tallies), torch.tensor(y)), "loss": loss / len(x)}
+                if self.keeps(scores.numel() * len(x) // len(targets)):
+                    kept.append(scores.reshape(len(targets), -1).cpu())
+        scores = torch.cat(kept) if len(kept) == len(losses) else None
+        return Scored(torch.tensor(y), torch.cat(losses), torch.cat(tallies), scores)
+
+    def keeps(self, scores: int) -> bool:
+        """Whether to keep a test set's scores, if there are this many."""
+        return scores <= _KEPT_SCORES
+
+    def measure(self, scored: Scored, further: Collection[str]) -> dict[str, float | None]:
+        """The metrics, these `further` ones, and the mean `loss`."""
+        found = self.metrics(scored.tallies, scored.y)
+        if lacking := [name for name in further if name not in found]:
+            found |= self.further_metrics(scored, lacking)
+        return found | {"loss": float(scored.losses.sum(dtype=torch.float64)) / len(scored.y)}
+
+    def evaluate(self, model: nn.Module, x: Rows, y: ndarray) -> dict[str, float | None]:
+        """The metrics that every evaluation has."""
+        return self.measure(self.score(model, x, y), self.tracked)
 
 
 def squeezed(shape: tuple[int, ...]) -> tuple[int, ...]:

@@ -8,7 +8,7 @@ from numpy import ndarray
 from torch import Tensor
 
 from fedsim.data.schema import IGNORED
-from fedsim.tasks.base import Task, squeezed
+from fedsim.tasks.base import Scored, Task, squeezed
 
 
 class NextToken(Task):
@@ -16,6 +16,7 @@ class NextToken(Task):
 
     targets = "tokens"
     objective = "perplexity"
+    reported = ("perplexity", "accuracy")
 
     def shape(self) -> tuple[int, ...]:
         return (*self.schema.shape, self.schema.outputs)
@@ -39,6 +40,18 @@ class NextToken(Task):
     def metrics(self, tallies: Tensor, y: Tensor) -> dict[str, float | None]:
         surprise, right = (tallies.double().sum(dim=0) / (y != IGNORED).sum()).tolist()
         return {"perplexity": math.exp(surprise) if surprise < 700 else math.inf, "accuracy": right}
+
+    def keeps(self, scores: int) -> bool:
+        return False
+
+    def baseline(self, scored: Scored, name: str) -> float | None:
+        """The best constant gives each token its share of the test set."""
+        counts = scored.y[scored.y != IGNORED].unique(return_counts=True)[1].double()
+        shares = counts / counts.sum()
+        entropy = float(-(shares * shares.log()).sum())
+        return {"perplexity": math.exp(entropy), "accuracy": max(shares.tolist(), default=0)}.get(
+            name
+        )
 
     def predict(self, scores: Tensor) -> dict[str, ndarray]:
         """`scores` are those of the last place of each text."""

@@ -4,7 +4,7 @@ import torch
 from numpy import ndarray
 from torch import Tensor
 
-from fedsim.tasks.base import Task
+from fedsim.tasks.base import Scored, Task
 
 
 class Regression(Task):
@@ -15,6 +15,7 @@ class Regression(Task):
 
     targets = "numbers"
     objective = "rmse"
+    reported = ("rmse", "r2")
 
     def loss(self, scores: Tensor, y: Tensor) -> Tensor:
         return (scores.reshape(y.shape) - y).square().mean(dim=1)
@@ -27,6 +28,9 @@ class Regression(Task):
             "r2": float((1 - errors / spread).mean()) if spread.all() else None,
         }
 
+    def baseline(self, scored: Scored, name: str) -> float | None:
+        return self.metrics(scored.y.mean(dim=0), scored.y).get(name)
+
     def in_own_units(self, values: Tensor) -> Tensor:
         scale, offset = torch.tensor([self.schema.scale, self.schema.offset], dtype=torch.float64)
         return values.reshape(len(values), -1) * scale + offset
@@ -34,3 +38,6 @@ class Regression(Task):
     def predict(self, scores: Tensor) -> dict[str, ndarray]:
         values = self.in_own_units(scores).numpy()
         return dict(zip(self.schema.labels, values.T, strict=True))
+
+    def truth(self, y: Tensor) -> dict[str, ndarray]:
+        return self.predict(y)

@@ -13,8 +13,8 @@ _QUANTILES = {"min": "least", "p10": "10%", "p25": "25%", "median": "median", "p
 _QUANTILES |= {"p90": "90%", "max": "most"}
 
 
-def breakdowns(groups: Sequence[Group]) -> dict[str, Table]:
-    """By title. Their rows begin as those of the main table do."""
+def breakdowns(groups: Sequence[Group], most: int | None = None) -> dict[str, Table]:
+    """By title. Their rows begin as the main table's do. Subgroups get at `most` so many scores."""
     if groups[0].command != "train":
         return {}
     names, found = columns.scores(groups), {}
@@ -22,8 +22,8 @@ def breakdowns(groups: Sequence[Group]) -> dict[str, Table]:
     if len(names) > columns.MOST_IN_TABLE:
         found["Further scores"] = columns.table(groups, scores[1:])
     if parts := [part for group in groups for part in _subgroups(group)]:
-        parts.sort(key=lambda part: part.settings["subgroup"].partition("=")[0])
-        found["Scores by subgroup"] = columns.table(parts, [_count("examples"), *scores])
+        parts.sort(key=lambda part: part.settings["subgroup"])
+        found["Scores by subgroup"] = columns.table(parts, [_count("examples"), *scores[:most]])
     spreads = [_part(group, "user_spread") for group in groups]
     if any(spread.has("users") for spread in spreads):
         shown = [replace(scores[0], key=k, title=t, score=False) for k, t in _QUANTILES.items()]

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from typing import Any
 
 from fedsim.experiments.comparison import labels
-from fedsim.experiments.comparison.groups import Group, Mean, differing
+from fedsim.experiments.comparison.groups import SHARES, Group, Mean, differing
 from fedsim.experiments.comparison.tables import ABSENT, Table, bound, duration, number, setting
 from fedsim.privacy.trust import TRUSTS
 
@@ -43,7 +43,8 @@ class Column:
 
 
 def score(name: str) -> Column:
-    return Column(name, name, "{:.2%}".format if name == "accuracy" else number, score=True)
+    show = "{:.2%}".format if name == "accuracy" else "{:.4f}".format if name in SHARES else number
+    return Column(name, name, show, score=True)
 
 
 _BYTES = Column("report_bytes", "bytes", "{:,.0f}".format)
@@ -108,19 +109,24 @@ def table(groups: Sequence[Group], further: Sequence[Column] = ()) -> Table:
     columns = [_TOTAL, *further] if further else shown(groups)
     keys = [] if labels.default_trust(groups) else ["trust", "adjacency"]
     keys += ["epsilon"] * any(group.has("epsilon_per_report") for group in groups)
+    if further:  # the main table has said what all rows share
+        keys = [key for key in keys if key in differing(groups) or key == "epsilon"]
     told = {*keys, *labels.TOLD_BY_MARKS, *["total_epsilon"] * (_TOTAL in columns)}
     keys += [key for key in differing(groups) if key not in (*told, "subgroup")]
-    keys += ["subgroup"] * ("subgroup" in groups[0].settings)
+    keys += ["subgroup"] * ("subgroup" in groups[0].settings) + ["seeds"] * (not further)
+
+    def marks(group: Group) -> list[str]:
+        return [mark for mark in labels.marks(group) if not further or mark != "validation"]
 
     def row(group: Group) -> list[str]:
         settings = {"epsilon": bound(group.most("epsilon_per_report"))} | group.settings
-        cells = [*(setting(settings.get(key)) for key in keys), str(len(group.runs))]
+        cells = [setting(({"seeds": len(group.runs)} | settings).get(key)) for key in keys]
         cells += [column.cell(group) for column in columns]
-        return [group.mechanism, *cells, ", ".join(labels.marks(group))]
+        return [group.mechanism, *cells, ", ".join(marks(group))]
 
-    note = "note" * any(map(labels.marks, groups))
+    note = "note" * any(map(marks, groups))
     titles = [column.title for column in columns]
-    return Table(["mechanism", *keys, "seeds", *titles, note], list(map(row, groups)))
+    return Table(["mechanism", *keys, *titles, note], list(map(row, groups)))
 
 
 def guarantees(groups: Sequence[Group]) -> dict[str, str]:

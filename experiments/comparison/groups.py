@@ -18,9 +18,9 @@ from fedsim.privacy.trust import TRUSTS
 
 CONFIDENCE = 0.9
 
-_SHARES = ("accuracy", "auc", "average_precision", "balanced_accuracy", "recall", "precision", "f1")
+SHARES = ("accuracy", "auc", "average_precision", "balanced_accuracy", "recall", "precision", "f1")
 _RANGES: dict[str, tuple[float, float]] = {
-    **dict.fromkeys(_SHARES, (0, 1)),
+    **dict.fromkeys(SHARES, (0, 1)),
     **dict.fromkeys(("rmse", "mse", "epsilon_lower"), (0, math.inf)),
     "r2": (-math.inf, 1),
     "perplexity": (1, math.inf),

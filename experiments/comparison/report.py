@@ -31,9 +31,8 @@ def text(sections: Sections, omissions: list[Omission]) -> str:
         lines = [title, columns.table(groups).text()]
         lines += [f"{name}: {words}." for name, words in columns.guarantees(groups).items()]
         blocks.append("\n".join(lines + columns.notes(groups)))
-        blocks += [
-            f"{tables.plain(name)}\n{table.text()}" for name, table in breakdowns(groups).items()
-        ]
+        further = breakdowns(groups, columns.MOST_IN_TABLE)  # a terminal is narrow
+        blocks += [f"{tables.plain(name)}\n{table.text()}" for name, table in further.items()]
     if omissions:
         lines = [tables.plain(f"  {o.status}: {o.folder}: {o.reason}") for o in omissions]
         blocks.append("\n".join([f"Runs left out ({len(omissions)})", *lines]))

@@ -97,10 +97,11 @@ def _warn_unless_better(
         return
     lead = better * (score - baseline) if better else abs(score - baseline)
     if lead <= _CLEARLY * (error or 0):
+        rare = ", or class_weight=balanced for a rare class" * (name == "accuracy")
         log.warning(
             "The model is not clearly better than the baseline: its %s is %.4g, and the best "
             "constant guess has %.4g. More users or a larger ε may help%s.",
-            name, score, baseline, ", or class_weight=balanced for a rare class" * (name == "accuracy"),
+            name, score, baseline, rare,
         )  # fmt: skip
 
 

@@ -98,7 +98,7 @@ class Task(ABC):
         """Named columns of n answers each, in the data's own labels and units."""
 
     def probabilities(self, scores: Tensor) -> dict[str, ndarray]:
-        """A column for each class or label, if the task has such."""
+        """`probability_NAME` for each class or label, if the task has such."""
         return {}
 
     def truth(self, y: Tensor) -> dict[str, ndarray]:

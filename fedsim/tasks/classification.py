@@ -62,7 +62,8 @@ class Classification(Task):
 
     def probabilities(self, scores: Tensor) -> dict[str, ndarray]:
         chances = scores.reshape(len(scores), -1).softmax(dim=1).numpy().T
-        return dict(zip(self._names(list(range(len(chances)))), chances, strict=True))
+        names = self._names(list(range(len(chances))))
+        return {f"probability_{name}": each for name, each in zip(names, chances, strict=True)}
 
     def truth(self, y: Tensor) -> dict[str, ndarray]:
         return {"label": self._names(y.tolist())}

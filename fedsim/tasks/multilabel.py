@@ -36,7 +36,8 @@ class Multilabel(Task):
 
     def probabilities(self, scores: Tensor) -> dict[str, ndarray]:
         chances = scores.reshape(len(scores), -1).sigmoid().numpy()
-        return dict(zip(self.schema.labels, chances.T, strict=True))
+        names = (f"probability_{name}" for name in self.schema.labels)
+        return dict(zip(names, chances.T, strict=True))
 
     def truth(self, y: Tensor) -> dict[str, ndarray]:
         return dict(zip(self.schema.labels, (y > 0.5).long().numpy().T, strict=True))

@@ -5,10 +5,9 @@ from typing import Any
 
 from fedsim.experiments.settings import AUTO, flat
 
-# Adam's steps do not depend on the size of the updates, so one rule serves any data and clip.
 _RECIPE = {
     "cohort": AUTO,
-    "optimizer.name": "adam",
+    "optimizer.name": AUTO,
     "optimizer.lr": AUTO,
     "optimizer.momentum": 0.8,
     "optimizer.schedule": "linear",

@@ -23,7 +23,7 @@ _NAMES = {
         format command versions task metrics objective objects public_data server_only
         privacy_unit not_covered
         mechanism dim k report_bytes shortcut adaptive_clip private_noise default_seed
-        users round epoch rounds planned_rounds complete learning_rate bytes_down
+        users cohort round epoch epochs rounds planned_rounds complete learning_rate bytes_down
         trust adjacency sampling delta total_epsilon noise_multiplier noise_cohort
         noise nodes colluding secure_bits reports_per_user bytes_per_user
         epsilon_per_report delta_per_report most_reports_per_user epsilon_total delta_total

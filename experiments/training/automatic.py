@@ -10,7 +10,7 @@ import numpy as np
 from torch import nn
 
 from fedsim.errors import InputError
-from fedsim.experiments.settings import AUTO, TrainConfig
+from fedsim.experiments.settings import AUTO, LocalConfig, TrainConfig
 from fedsim.experiments.training.problem import Problem
 from fedsim.models import recipe
 from fedsim.models.checks import dimension
@@ -18,7 +18,7 @@ from fedsim.privacy.sums import PrivateSum
 from fedsim.privacy.trust import trust_model
 from fedsim.privacy.trust.correlated import CorrelatedCentral
 
-Chosen = dict[str, Any]  # by key: epochs, cohort, noise and lr
+Chosen = dict[str, Any]  # by key: epochs, cohort, noise, optimizer.name and optimizer.lr
 
 _MOST_ROUNDS = 2000  # that the choice of epochs may bring a given cohort to
 _REGRESSION = 4  # times shorter steps, since an error in a score is then an error in the answer
@@ -26,9 +26,9 @@ _MEASURED = 1000  # test inputs
 
 
 def with_chosen(config: TrainConfig, chosen: Chosen) -> TrainConfig:
-    keys = dict(chosen)
-    optimizer = replace(config.optimizer, lr=keys.pop("lr", config.optimizer.lr))
-    return replace(config, **keys, optimizer=optimizer)
+    own = {key.partition(".")[2]: value for key, value in chosen.items() if "." in key}
+    others = {key: value for key, value in chosen.items() if "." not in key}
+    return replace(config, **others, optimizer=replace(config.optimizer, **own))
 
 
 @dataclass(frozen=True)
@@ -48,10 +48,12 @@ class Chooser:
             chosen = {"cohort": self._head(None)["cohort"]}
         if config.noise == AUTO:
             chosen["noise"] = self._noise(with_chosen(config, chosen))
+        if config.optimizer.name == AUTO:
+            chosen["optimizer.name"] = self._optimizer(with_chosen(config, chosen))
         if config.optimizer.lr == AUTO:
-            total = self.build(with_chosen(config, chosen))
-            whole_run = config.epochs == AUTO
-            chosen["lr"] = self._rate(config, total) if whole_run else self._head(total)["lr"]
+            total = self.build(settled := with_chosen(config, chosen))
+            rate = self._rate(settled, total) if "epochs" in chosen else self._head(total)["lr"]
+            chosen["optimizer.lr"] = rate
         return chosen
 
     def participation(self, config: TrainConfig) -> Chosen:
@@ -102,6 +104,11 @@ class Chooser:
         """Where everyone is in most rounds, later noise has nothing to take back."""
         possible = config.trust == "central" and config.sampling == "epochs"
         return "blt" if possible and self.users > 2 * config.cohort else "independent"
+
+    def _optimizer(self, config: TrainConfig) -> str:
+        """Adam suits updates of any size, but its uneven steps keep noise from cancelling."""
+        known_size = config.clip != AUTO and config.local == LocalConfig()
+        return "sgd" if config.noise == "blt" and known_size else "adam"
 
     def _kind(self, config: TrainConfig) -> str:
         model = self.problem.model

@@ -50,6 +50,8 @@ def summarise(server: Server, default_seed: bool) -> dict[str, Any]:
         **plan.sum.guarantee(plan.sum.sampler.participations),
         "delta": config.delta,
         "users": federation.roster.users,
+        "epochs": config.epochs,
+        "cohort": plan.sum.terms.size,
         "clip": clips[-1] if adaptive and clips else plan.sum.terms.clip,
         "adaptive_clip": adaptive,
         **{name: int(sum(metrics.column(name))) for name in _COUNTED},

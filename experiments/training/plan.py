@@ -50,8 +50,12 @@ def check_early(config: TrainConfig, objects: PythonObjects) -> None:
         changed = getattr(config.partition, key) != getattr(PartitionConfig, key)
         if changed and config.partition.name != scheme:
             log.warning("partition.%s has no effect without partition=%s.", key, scheme)
-    optimizer = replace(config.optimizer, lr=1) if config.optimizer.lr == AUTO else config.optimizer
-    ServerOptimizer(nn.LayerNorm(1), **asdict(optimizer), rounds=1)
+    given = {
+        key: value
+        for key, value in asdict(config.optimizer).items()
+        if key not in ("name", "lr") or value != AUTO
+    }
+    ServerOptimizer(nn.LayerNorm(1), **given, rounds=1)
     LocalTraining(**asdict(config.local))
     checked_device(config.device)
     terms_of(config, **run_terms(config) | {"combine": hooks_of(config, objects)["combine"]})
@@ -136,9 +140,10 @@ def make_plan(config: TrainConfig, objects: PythonObjects, problem: Problem, use
         log.warning("%s is not private, and runs without the budget.", plan.sum.mechanism.name)
         plan = planned(config := replace(config, budget=None))
     if chosen:
-        shown = chosen | ({"lr": f"{chosen['lr']:.3g}"} if "lr" in chosen else {})
-        words = ", ".join(f"{key}={value}" for key, value in shown.items())
-        log.info("From the sizes and the noise: %s.", words.replace("lr=", "optimizer.lr="))
+        shown = {key: f"{x:.3g}" if isinstance(x, float) else x for key, x in chosen.items()}
+        log.info(
+            "From the sizes and the noise: %s.", ", ".join(f"{k}={x}" for k, x in shown.items())
+        )
     _announce(plan.sum, config)
     if plan.sum.epsilon is not None:
         _warn_of_noise(plan.sum, config, None if "epochs" in chosen else chooser)

@@ -13,15 +13,13 @@ _SCORE_NOISE = 1.7
 _SAMPLING = 0.01  # a coordinate's variance that stands for all but the privacy noise
 
 LINEAR_ROUNDS, NETWORK_ROUNDS = 100, 200  # of a whole run
-_MOST_RANDOMISED = (
-    32  # reports of a user; more would help a shuffler a little, at as much more time
-)
+_MOST_RANDOMISED = 64  # reports of a user; more would still help a shuffler a little
 _MOST_EXACT = 20  # the same, where there is no noise to average out
 _WORK = 2e10  # reports times the model's parameters: some minutes on one core
 _LEAST_REPORTS = 20_000
 
 # By kind of model: how far a run's steps, as a random walk, may move a weight.
-_REACH = {"linear": 5.0, "network": 0.2, "adapter": 0.3, "pretrained": 0.002}
+_REACH = {"linear": 5.0, "network": 0.4, "adapter": 0.3, "pretrained": 0.002}
 _SIGNAL = 0.1  # a typical norm of the mean of clipped updates, in clips
 _LOUD = 0.15  # the noise, added up over the rounds, at which the steps are halved
 

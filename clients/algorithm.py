@@ -2,7 +2,7 @@
 
 import copy
 import logging
-from collections.abc import Callable, Iterator, Mapping, MutableMapping
+from collections.abc import Callable, Iterable, Iterator, Mapping, MutableMapping
 from dataclasses import dataclass
 from types import MappingProxyType
 from typing import Any
@@ -16,6 +16,7 @@ from fedsim.clients.local import LocalTraining
 from fedsim.clients.trainer import LocalTrainer
 from fedsim.errors import InputError, own_code
 from fedsim.mechanisms.arguments import read_only
+from fedsim.models.state import State
 from fedsim.randomness import PrivateRandomness
 
 log = logging.getLogger(__name__)
@@ -60,7 +61,24 @@ class OwnUpdate:
                 "update gives two answers for the same user, so one user's data could reach "
                 "another's update. Keep values only in user.state, and draw only from user.rng."
             )
-        self.size, self.keeps_state = len(first), bool(state)
+        self.size, self.keeps_state, self._warned = len(first), bool(state), False
+
+    def apart(self, vector: Callable[[int], ndarray], users: Iterable[int]) -> ndarray:
+        """Each user's `vector`. What the function keeps outside their state is undone after each.
+
+        The trial misses whatever only real data, or a later round, sets off.
+        """
+        vectors = []
+        with State(self._function, complete=True) as memory:
+            for user in users:
+                vectors.append(vector(user))
+                if (changed := memory.restore()) and not self._warned:
+                    self._warned = True
+                    log.warning(
+                        "update changes %s as it runs, which is undone after each user. Keep "
+                        "values in user.state, and draw from user.rng.", changed,
+                    )  # fmt: skip
+        return np.stack(vectors)
 
     def _trial(self, dim: int, seed: int) -> tuple[ndarray, dict[str, ndarray]]:
         made_up, state = np.random.default_rng(seed), dict[str, ndarray]()

@@ -1,7 +1,7 @@
 """The Flower ClientApp: a node that hosts many users, and sends their reports alone."""
 
 import logging
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -66,8 +66,11 @@ class PrivateClient:
         return range(self.trainer.users) if self.hosted is None else self.hosted
 
     def ledger(self, policy: NodePolicy) -> NodeLedger:
-        ids = range(self.trainer.users) if self.user_ids is None else self.user_ids
-        return NodeLedger(policy.ledger, [str(ids[user]) for user in self.users])
+        return NodeLedger(policy.ledger, self._names(self.users))
+
+    def _names(self, users: Iterable[int]) -> list[str]:
+        """What a ledger and a state are kept under. The server has no say in it."""
+        return [str(user if self.user_ids is None else self.user_ids[user]) for user in users]
 
     def answer(
         self, message: Message, context: Context, request: TrainRequest, simulation: bool
@@ -107,7 +110,8 @@ class PrivateClient:
             return plain
         arrays = protocol.record(message.content, protocol.SHARED, ArrayRecord)
         shared = {name: array.numpy() for name, array in arrays.items()}
-        return OwnUpdates(ids, plain, self.update, request.sender.round.number, shared, states)
+        number = request.sender.round.number
+        return OwnUpdates(ids, plain, self.update, number, shared, states, self._names(users))
 
 
 def _content(reply: Reply, whole: Array, request: TrainRequest) -> RecordDict:

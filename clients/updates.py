@@ -4,7 +4,6 @@ from collections.abc import Callable, Mapping, MutableMapping
 from dataclasses import dataclass
 from typing import Any
 
-import numpy as np
 from numpy import ndarray
 
 from fedsim.clients.algorithm import OwnUpdate
@@ -44,7 +43,10 @@ class Updates(Vectors):
 
 @dataclass(frozen=True)
 class OwnUpdates(Vectors):
-    """What an `update` of the user's own makes of `plain`'s users, whose `states` it updates."""
+    """What an `update` of the user's own makes of `plain`'s users.
+
+    It updates their `states`, which are kept under their `names`.
+    """
 
     ids: ndarray
     plain: Updates
@@ -52,16 +54,17 @@ class OwnUpdates(Vectors):
     round: int
     shared: Mapping[str, ndarray]
     states: MutableMapping[str, Any]
+    names: list[str]
 
     def in_batches(self, work: Callable[[slice, Any], None]) -> None:
         step = self.plain.trainer.batch_users
         for start in range(0, len(self.ids), step):
             rows = range(len(self.ids))[start : start + step]
-            work(slice(start, start + step), np.stack([self._vector(row) for row in rows]))
+            work(slice(start, start + step), self.update.apart(self._vector, rows))
 
     def _vector(self, row: int) -> ndarray:
         plain = self.plain
         return self.update.for_user(
             plain.trainer, plain.users[row], plain.streams[row : row + 1], self.round, self.shared,
-            self.states, str(self.ids[row]), plain.strict,
+            self.states, self.names[row], plain.strict,
         )  # fmt: skip

@@ -114,7 +114,7 @@ class Server:
                 "and data it was made with."
             ) from error
         self.metrics = Metrics(folder, state.round)
-        if self._sum.terms.user_state:
+        if self._sum.terms.user_state and not self._sum.finished():  # the end deletes them
             self._user_states = UserStates(folder, state.round)
         if state.round:
             log.info("Continuing after round %d.", state.round)

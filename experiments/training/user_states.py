@@ -29,18 +29,20 @@ class UserStates:
         self._path, self._saved = folder and folder / NAME, done
         if self._path and not done:
             self._path.unlink(missing_ok=True)
-            self._path.touch(0o600)
         try:
+            if self._path:
+                self._path.touch(0o600)
             self._file = sqlite3.connect(self._path or "")  # "" is a temporary file
             if not done:
                 self._file.executescript(
                     "CREATE TABLE states (user TEXT, round INT, state BLOB, PRIMARY KEY (user, "
-                    f"round)); PRAGMA user_version = {FORMAT}; PRAGMA secure_delete = ON"
+                    f"round)); PRAGMA user_version = {FORMAT}"
                 )
+            self._file.execute("PRAGMA secure_delete = ON")
             if self._file.execute("PRAGMA user_version").fetchone() != (FORMAT,):
                 raise sqlite3.DatabaseError(f"it is not of format {FORMAT}")
             self._file.execute("DELETE FROM states WHERE round > ?", (done,))
-        except sqlite3.Error as error:
+        except (OSError, sqlite3.Error) as error:
             raise InputError(
                 f"{self._path}, with the users' own state, is missing or damaged ({error}). "
                 "Restore it to resume."

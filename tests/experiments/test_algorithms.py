@@ -8,7 +8,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 import torch
-from flwr.app import ArrayRecord
+from flwr.app import ArrayRecord, ConfigRecord
 
 import fedsim
 from fedsim.clients import LocalTrainer, PrivateClient, client_app
@@ -16,6 +16,7 @@ from fedsim.errors import FedsimError, InputError
 from fedsim.experiments.engines.link import LinkGrid
 from fedsim.experiments.engines.local import LocalGrid
 from fedsim.models.networks import linear
+from fedsim.privacy.sampling import Seeds
 from fedsim.privacy.trust import TRUSTS
 from fedsim.strategies import ServerOptimizer, strategy_for
 from tests.experiments.test_deployed_runs import Link, federation  # noqa: F401
@@ -291,3 +292,72 @@ def test_the_examples_run_and_are_short(example, name, keys, lines, capsys):
     example(name).main(**keys)
     assert capsys.readouterr().out.count("%") >= lines
     assert len((EXAMPLES / f"{name}.py").read_text(encoding="utf-8").splitlines()) < 50
+
+
+def test_a_server_cannot_hand_one_users_state_to_another():
+    trainer = LocalTrainer(linear((4,), 2), np.ones((2, 4), np.float32), np.arange(2))
+    mechanism = fedsim.mechanism("nonprivate", dim=10)
+    client = PrivateClient(trainer, mechanism, update=count_visits)
+    grid = LocalGrid(client_app(lambda context: client))
+    strategy = strategy_for(mechanism, ServerOptimizer(linear((4,), 2)), cohort=1)
+    for number in (1, 2):
+        (request,) = strategy.ask(number, ConfigRecord(), grid)
+        request.content["request"]["first-user"] = (
+            1 - request.content["users"]["users"].numpy().item()
+        )
+        (reply,) = grid.send_and_receive([request])
+        assert reply.content["reports"]["reports"].numpy().view(np.float32)[0, 0] == 1
+
+
+def test_what_an_update_keeps_only_in_later_rounds_reaches_no_other_user(run, caplog):
+    kept, seen = [], []
+
+    def update(user):
+        kept.extend([1] * (user.round > 1))
+        return np.full(63, len(kept))
+
+    def step(server, mean):
+        seen.append(mean[0])
+        return server.weights
+
+    run(**NOISELESS, clip=1e4, epochs=1, update=update, step=step)
+    assert seen == pytest.approx([0, 1, 1, 1])
+    assert caplog.text.count("undone after each user") == 1
+
+
+def test_a_run_that_fails_after_deleting_its_users_state_can_still_finish(run):
+    whole = run(update=count_visits, out="run")
+    Path("run/result.json").unlink()
+    assert torch.equal(flat(run(update=count_visits, out="run")), flat(whole))
+
+
+def test_users_with_state_are_never_shuffled_a_second_time():
+    keys = {"dim": 4, "users": 9, "cohort": 3, "trust": "shuffle", "epsilon": 3}
+    for stateful in (False, True):
+        total = fedsim.private_sum(**keys, user_state=stateful)
+        total.mean(np.ones((9, 4)))
+        total.begin(Seeds(0), total.state(), total.ledger)  # the order is lost
+        assert total.finished() == stateful
+
+
+def test_a_second_start_cannot_pass_the_planned_rounds():
+    strategy, grid, model = own_app("central", total_epsilon=None, noise_multiplier=1)
+    strategy.start(grid, ArrayRecord(model.state_dict()), num_rounds=2)
+    with pytest.raises(InputError, match="2 are done"):
+        strategy.start(grid, ArrayRecord(model.state_dict()), num_rounds=2)
+
+
+@pytest.mark.parametrize("trust", TRUSTS)
+def test_a_sum_takes_clip_auto_and_charges_nothing_for_bad_vectors(trust):
+    total = fedsim.private_sum(dim=4, users=200, trust=trust, total_epsilon=8, clip="auto")
+    total.begin(Seeds(0, 0))
+    with pytest.raises(InputError, match="real numbers"):
+        total.mean(np.full((200, 4), "a"))
+    total.mean(np.ones((200, 4), int))
+    assert total.state().clip > 0.1
+
+
+@pytest.mark.parametrize("keys", [{"budget": np.nan}, {"budget": "4"}, {"mechanism": 3}])
+def test_a_sum_names_a_bad_argument(keys):
+    with pytest.raises(InputError, match=f"{min(keys)} must"):
+        fedsim.private_sum(dim=4, users=9, trust="shuffle", epsilon=1, **keys)

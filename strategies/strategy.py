@@ -185,10 +185,11 @@ class PrivateStrategy(Strategy):
         **options: Any,
     ) -> Result:
         """Flower's loop. Its `timeout` is how long a round waits, and so how long requests live."""
-        if self._sized and num_rounds > self.sum.rounds:
+        done = self.ledger.charges if self.ledger else 0
+        if self._sized and done + num_rounds > self.sum.rounds:
             raise InputError(
-                f"The sum's ε is for {self.sum.rounds:,} rounds. Lower num_rounds to that, or give "
-                "fedsim.private_sum more epochs."
+                f"The sum's ε is for {self.sum.rounds:,} rounds, and {done:,} are done. Lower "
+                "num_rounds, or give fedsim.private_sum more epochs."
             )
         self._patience = timeout or self._timeout
         return super().start(grid, initial_arrays, num_rounds, timeout, *more, **options)

@@ -15,7 +15,7 @@ from numpy import ndarray
 
 from fedsim.errors import InputError, own_code
 from fedsim.limits import require_memory
-from fedsim.mechanisms.arguments import read_only
+from fedsim.mechanisms.arguments import as_matrix, read_only
 from fedsim.mechanisms.base import Mechanism
 from fedsim.privacy.clipping import BEYOND, WITHIN, Poll, voting_chance
 from fedsim.privacy.ledger import SLACK, Ledger
@@ -353,9 +353,10 @@ class PrivateSum(ABC):
         """Run the next round in this process. User i holds row i of `vectors`, (users, dim)."""
         if np.shape(vectors) != (shape := (self.terms.users, self.mechanism.dim)):
             raise InputError(f"vectors has shape {np.shape(vectors)}. Pass {shape}: a row a user.")
+        vectors = as_matrix(vectors, shape[1])[0]  # before anyone is charged
         if self.ledger is None:
             self.begin(Seeds(secrets.randbits(128)))
         if self.finished():
             raise InputError("The planned rounds are done. Plan for more with epochs.")
         told, cohort = self.open(self._number + 1)
-        return self.close(map(self.screen, self.replies(told, cohort, np.asarray(vectors))))
+        return self.close(map(self.screen, self.replies(told, cohort, vectors)))

@@ -1,5 +1,6 @@
 """The budget and the public sizes from which a private sum is made."""
 
+import math
 from collections.abc import Callable
 from dataclasses import dataclass
 
@@ -57,6 +58,8 @@ class Terms:
         one_of("adjacency", self.adjacency, ("replace", "add_remove"))
         one_of("sampling", self.sampling, ("epochs", "poisson"))
         probability("delta", self.delta)
+        if self.budget is not None:
+            real("budget", self.budget, 0, math.inf)
         if self.clip_quantile is not None:
             real("clip_quantile", self.clip_quantile, 0.01, 0.99)
         if self.noise_multiplier:

@@ -9,6 +9,7 @@ from fedsim.checks import one_of
 from fedsim.errors import InputError
 from fedsim.mechanisms import registry
 from fedsim.mechanisms.base import Mechanism
+from fedsim.privacy.clipping import FIRST_CLIP
 from fedsim.privacy.sums import Guarantee, PrivateSum
 from fedsim.privacy.terms import Terms
 from fedsim.privacy.trust.central import Central
@@ -75,12 +76,16 @@ def private_sum(
         if isinstance(mechanism, str):
             return registry.mechanism(mechanism, dim=dim, k=k, **needed._asdict())
         own = mechanism(dim=dim, epsilon=needed.epsilon) if callable(mechanism) else mechanism
+        if not isinstance(own, Mechanism):
+            raise InputError(f"mechanism must be a name or give a fedsim.Mechanism, not {own!r}.")
         if own.dim != dim:
             raise InputError(f"{own.name} has dim={own.dim:,}. Build it with dim={dim}.")
         return own
 
     for key in keys:
         one_of("key", key, [field.name for field in fields(Terms)])
+    if keys.get("clip") == "auto":
+        keys = {"clip_quantile": 0.5, **keys, "clip": FIRST_CLIP}
     if isinstance(mechanism, Mechanism) and not keys.keys() & {"total_epsilon", "noise_multiplier"}:
         keys.setdefault("epsilon", mechanism.epsilon)
     return make_sum(Terms(**{"users": users, "cohort": users, **keys}), dim, randomizer)

@@ -132,6 +132,11 @@ class Shuffle(PrivateSum):
     def require_real_network(self) -> None:
         raise InputError(_NO_SHUFFLER)
 
+    @cached_property
+    def limit(self) -> float:
+        """Users' state would show a lost order in the epoch that takes its place."""
+        return min(super().limit, 1 if self.terms.user_state else math.inf)
+
     def spent(self, participations: int) -> float:
         return _total(self.terms, self.mechanism.epsilon, participations)
 

@@ -144,3 +144,11 @@ def test_an_audit_of_the_run_catches_a_sensitivity_that_ignores_later_epochs(mon
 def test_what_does_not_fit_is_refused(keys, message):
     with pytest.raises(InputError, match=message):
         build(**keys)
+
+
+def test_a_round_that_is_never_closed_restarts_the_noise():
+    total, zeros = build(), np.zeros((12, 8))
+    total.mean(zeros)
+    total.open(2)
+    total.mean(zeros)
+    np.testing.assert_array_equal(*total._buffers)  # both hold the last round's noise alone

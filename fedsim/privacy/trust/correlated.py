@@ -22,10 +22,11 @@ from fedsim.errors import InputError
 from fedsim.files import owner_only
 from fedsim.mechanisms.base import Mechanism
 from fedsim.privacy import blt
+from fedsim.privacy.clipping import Poll
 from fedsim.privacy.composition import gaussian_epsilon
 from fedsim.privacy.ledger import Ledger
 from fedsim.privacy.sampling import Draw, Place, Sampler, Seeds
-from fedsim.privacy.sums import SumState
+from fedsim.privacy.sums import SumState, Tally
 from fedsim.privacy.terms import Terms
 from fedsim.privacy.trust.central import Central, standard_noise
 from fedsim.randomness import PrivateRandomness
@@ -149,14 +150,24 @@ class CorrelatedCentral(Central):
         super().begin(seeds, state, ledger, folder)
         self._path = folder and folder / NAME
         self._buffers = np.zeros((len(self.matrix.theta), self.mechanism.dim))  # in deviations
+        self._advanced = self.sampler.participations  # the last round that they have seen
         if seeds.private is not None:
             for number in range(1, self._number + 1):
                 self._noise(seeds.secret(number))
-        elif self.sampler.participations and not self._restored():
+        elif self._advanced and not self._restored():
             log.warning(
                 "The noise of earlier rounds is lost, and can no longer cancel. The run goes on "
                 "within its ε, and a little less accurately."
             )
+
+    def _release(
+        self, tally: Tally, secret: PrivateRandomness
+    ) -> tuple[ndarray | None, Poll | None]:
+        """After a round that was never closed, a user's rounds would be closer than an epoch."""
+        if self._advanced + 1 != self.sampler.participations:
+            self._buffers[:] = 0
+        self._advanced = self.sampler.participations
+        return super()._release(tally, secret)
 
     def _noise(self, secret: PrivateRandomness) -> ndarray:
         fresh = standard_noise(secret, "sum", self.mechanism.dim)
@@ -164,7 +175,7 @@ class CorrelatedCentral(Central):
 
     def _about(self, buffers: ndarray) -> list[int]:
         """Buffers fit only the very next round: two uses would cancel each other."""
-        return [FORMAT, self.sampler.participations, zlib.crc32(buffers)]  # type: ignore[arg-type]
+        return [FORMAT, self._advanced, zlib.crc32(buffers)]  # type: ignore[arg-type]
 
     def keep_secrets(self) -> None:
         if self._path and (self.finished() or self._seeds.private is not None):

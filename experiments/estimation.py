@@ -113,6 +113,11 @@ def estimate(
         )
     else:
         users, dim = vectors.shape
+        if config.noise_cohort is not None:
+            raise InputError(
+                "noise_cohort scales the noise down for users who are not there, so the mean of "
+                "these vectors would not have the stated ε. Leave it out, or use fedsim plan."
+            )
         for key, found in (("users", users), ("dim", dim)):
             if (asked := getattr(config, key)) not in (found, getattr(EstimateConfig, key)):
                 raise InputError(f"{key}={asked}, but the vectors have {found:,}. Leave out {key}.")

@@ -22,6 +22,9 @@ _OPTIMAL, _SHORTER = "privunit", ("fastprojunit_corr", "fastrrsc")
 _AS_GOOD = 1.01  # an error within this factor of the least does not pay for more bytes
 _QUICK = 1e6  # normal draws for one report
 _SETTINGS = ("trust", "total_epsilon", "delta", "adjacency")
+_IF_NAMED = ("noise", "sampling", "noise_cohort", "hostile")
+_OF_MECHANISMS = ("k", "bits", "groups", "blocks", "biases", "bias_probability")
+_OF_TRAINING = ("epochs", "rounds", "cohort", "clip", "dropout")
 
 log = logging.getLogger(__name__)
 
@@ -51,17 +54,20 @@ def plan(job: Job, objects: PythonObjects) -> dict[str, dict[str, Any]]:
     positive("total_epsilon", config.total_epsilon)
     if config.max_epochs is not None:
         whole("max_epochs", config.max_epochs, 1, 10**5)
+    if unused := ", ".join(key for key in _OF_TRAINING if key in job.named):
+        log.warning("The plan is for one mean of all users' unit vectors, and ignores %s.", unused)
     users, dim = _sizes(job, objects)
-    found, refusals = {}, []
+    found, refusals = {}, {}
     for trust in [config.trust] if "trust" in job.named else TRUSTS:
         best = cache(partial(_best, replace(config, trust=trust), job.named, dim))
         try:
             found[trust] = best(users or _users_for(config.error or 0, best))
         except InputError as error:
-            refusals.append(error)
-            log.warning("trust=%s is left out. %s", trust, error)
+            refusals[trust] = error
     if not found:
-        raise refusals[0]
+        raise next(iter(refusals.values()))
+    for trust, refusal in refusals.items():
+        log.warning("trust=%s is left out. %s", trust, refusal)
     return found
 
 
@@ -89,7 +95,7 @@ def _sizes(job: Job, objects: PythonObjects) -> tuple[int | None, int]:
 def _best(config: PlanConfig, named: list[str], dim: int, users: int) -> dict[str, Any]:
     """Of the mechanisms that come close to the least error, that with the shortest reports."""
     kind = trust_model(config.trust)
-    config = replace(config, clip=1.0, combine=None, max_cost=math.inf)
+    config = replace(config, clip=1.0, dropout=0.0, combine=None, max_cost=math.inf)
     if kind.users_add_noise:  # they meet the stronger adjacency, or none
         config = replace(config, adjacency="replace")
     chosen = any(key.partition(".")[0] == "mechanism" for key in named)
@@ -107,12 +113,10 @@ def _best(config: PlanConfig, named: list[str], dim: int, users: int) -> dict[st
                 if mechanism.cost < _QUICK and other.error <= _AS_GOOD * total.error:
                     sums.append(other)
         total = min(sums, key=lambda found: found.report_bytes)
-    settings = {key: getattr(config, key) for key in (*_SETTINGS, *kind.own_keys)}
+    given = [key for key in _IF_NAMED + _OF_MECHANISMS * kind.users_add_noise if key in named]
+    settings = {key: getattr(config, key) for key in (*_SETTINGS, *kind.own_keys, *given)}
     if kind.users_add_noise:
-        own: dict[str, Any] = {
-            key: getattr(config, key) for key in ("k", "bits", "groups") if key in named
-        }
-        settings |= {"mechanism": total.mechanism.name, **own}
+        settings["mechanism"] = total.mechanism.name
     if kind.gains_from_messages:
         settings["messages"] = total.terms.epochs
     return {

@@ -80,3 +80,23 @@ def test_each_message_has_its_own_shuffle_and_only_a_shuffler_takes_several():
     assert fedsim.estimate(messages="auto", **keys).summary["messages"] == 1
     with pytest.raises(InputError, match="Use trust=shuffle"):
         fedsim.estimate(messages=4, **keys)
+
+
+@pytest.mark.parametrize(
+    "keys",
+    [
+        {"trust": "shuffle", "hostile": 0.5},
+        {"trust": "central", "noise_cohort": 10_000},
+        {"trust": "central", "dropout": 0.5},
+    ],
+)
+def test_the_settings_hold_every_key_that_moved_the_error(keys, caplog):
+    (found,) = fedsim.plan(users=500, dim=8, total_epsilon=1, max_epochs=1, **keys).values()
+    measured = fedsim.estimate(**found["settings"], repeats=1).summary
+    assert measured["mse_expected"] == pytest.approx(found["mse"])
+    assert ("ignores dropout" in caplog.text) == ("dropout" in keys)
+
+
+def test_real_vectors_get_all_of_the_noise():
+    with pytest.raises(InputError, match="stated ε"):
+        fedsim.estimate(np.ones((5, 3)), trust="central", total_epsilon=1, noise_cohort=500)

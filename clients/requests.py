@@ -70,7 +70,7 @@ def read_request(message: Message, mechanism: Mechanism, hosted: int) -> TrainRe
         if sender.every_node:
             sender = replace(sender, agreed=_digest(message))
         request = TrainRequest(
-            _places(places.numpy(), hosted, least=int(not sender.every_node)),
+            _places(_values(places, "<i8"), hosted, least=int(not sender.every_node)),
             whole("first-user", asked.get("first-user"), 0, 2**62),
             sender,
             str(asked.get("name", "")),
@@ -143,14 +143,15 @@ def _tensors(arrays: ArrayRecord, model: nn.Module) -> dict[str, Any]:
     return {name: _tensor(name, array, state.get(name)) for name, array in arrays.items()}
 
 
+def _values(array: Array, usual: str) -> ndarray:
+    """A copy. The `usual` type goes round NumPy's reader, which is slow to parse a header."""
+    found = protocol.read_array(array.data, tuple(array.shape), usual)
+    return array.numpy() if found is None else found.copy()
+
+
 def _tensor(name: str, array: Array, own: Tensor | None) -> Tensor:
-    # The usual case goes round NumPy's reader, which is slow to parse a header.
-    if own is not None and own.dtype == torch.float32:
-        found = protocol.read_array(array.data, tuple(own.shape), "<f4")
-        if found is not None:
-            return torch.from_numpy(found.copy())
     try:
-        value = torch.from_numpy(array.numpy())
+        value = torch.from_numpy(_values(array, "<f4"))
     except (EOFError, MemoryError, TypeError, ValueError) as error:
         raise RefusedError(f"The server's weights cannot be read: {error}") from error
     if own is None or (value.shape, value.dtype) != (own.shape, own.dtype):

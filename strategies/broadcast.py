@@ -22,6 +22,7 @@ class Broadcast:
 
     def __init__(self, model: nn.Module) -> None:
         self._model, self._fixed = model, weights.fixed(model)
+        self._trained = trainable(model)
         self.digest = weights.digest(self._fixed)
 
     @cached_property
@@ -42,7 +43,8 @@ class Broadcast:
         ttl: float,
     ) -> tuple[list[Message], int]:
         """A message for each share, and the bytes that it would take to tell each user."""
-        told, mechanism, values = sender.round, sender.mechanism, trainable(self._model)
+        told, mechanism = sender.round, sender.mechanism
+        values = {name: value.detach().cpu().numpy() for name, value in self._trained.items()}
         common = {
             "version": protocol.VERSION,
             "round": told.number,
@@ -55,14 +57,9 @@ class Broadcast:
             "fingerprint": mechanism.fingerprint,
             "fixed": self.digest,
         }
-        records = {
-            protocol.MODEL: ArrayRecord(
-                {n: _array(v.numpy(force=True)) for n, v in values.items()}
-            ),
-            protocol.SHARED: ArrayRecord({name: Array(value) for name, value in shared.items()}),
-            protocol.OPTIONS: ConfigRecord(told.options),
-            protocol.CONFIG: config,
-        }
+        records = {protocol.MODEL: _record(values), protocol.CONFIG: config}
+        records |= {protocol.SHARED: _record(shared)} if shared else {}
+        records |= {protocol.OPTIONS: ConfigRecord(told.options)} if told.options else {}
         messages, updated = [], set()
         for part, (node, name, first, users) in enumerate(shares):
             content = RecordDict(records)  # type: ignore[arg-type]
@@ -78,3 +75,7 @@ class Broadcast:
         each = 8 + sum(part[name].nbytes for part in (values, shared) for name in part)
         once = sum(value.nbytes for value in self._fixed.values())
         return messages, each * sum(len(share.users) for share in shares) + once * len(updated)
+
+
+def _record(arrays: dict[str, ndarray]) -> ArrayRecord:
+    return ArrayRecord({name: Array(*protocol.packed(values)) for name, values in arrays.items()})

@@ -70,6 +70,7 @@ CASES = {
     "MLP, 64 users of 8": replace(_MLP, users=64, each=8),
     "narrow MLP": _layers(100, 200, 100, 4),
     "wide MLP": _layers(2000, 3000, 4),
+    "ten million weights": _layers(3160, 3160, 4, users=600),
     "embedding, 4,096 users": replace(_EMBEDDING, users=4096),
     "embedding, 256 tokens": replace(_EMBEDDING, shape=(256,)),
     "transformer, 128 tokens": replace(_text(networks.Transformer, 2000, 128), users=64),

@@ -66,6 +66,13 @@ TABLE: dict[str, list[tuple[str, int, Goals]]] = {
         ("small head", 3, {"central run of 100 rounds / 100 x the floor": 3}),
         ("small head", 1, {"shuffled run / baseline shuffled run": 0.35}),
     ],
+    "secure": [
+        (_PAPER, 9, {
+            "secure / central with 10 nodes": 1.5, "secure / central": None,
+            "secure with 100 nodes / secure": None,
+        }),
+        ("ten million weights", 3, {"secure / central with 10 nodes": None}),
+    ],
     "unseeded": [
         ("small head", 1, {"unseeded shuffled run / baseline unseeded shuffled run": 0.35}),
     ],

@@ -67,3 +67,12 @@ def scatter_add(values: ndarray, coordinates: ndarray, targets: ndarray, out: nd
         line, value, place = out[targets[row]], values[row], coordinates[row]
         for j in range(len(place)):
             line[place[j]] += value[j]
+
+
+@kernel
+def noise_on_grid(
+    values: ndarray, noise: ndarray, deviation: float, step: float, unit: float
+) -> None:
+    """Overwrite `noise` with `unit` times values + deviation * noise, in multiples of `step`."""
+    for i in range(len(noise)):
+        noise[i] = (np.rint((values[i] + deviation * noise[i]) * (1 / step)) * step + 0.0) * unit

@@ -218,12 +218,29 @@ def _privacy_profile(epsilon: float, reports: int) -> Callable[[float], float]:
 
 
 def gaussian_epsilon(noise_multiplier: float, delta: float) -> float | None:
-    """The exact ε of one release with this deviation over the sensitivity, rounded up."""
-    from dp_accounting import get_epsilon_gaussian
+    """The exact ε of one release with this deviation over the sensitivity, rounded up.
 
-    with np.errstate(divide="ignore"):
-        total = float(get_epsilon_gaussian(noise_multiplier, delta * (1 - _SLACK), tol=1e-18))
-    return total * (1 + 1e-12) if math.isfinite(total) else None
+    It solves δ = Φ(μ/2 - ε/μ) - e^ε Φ(-μ/2 - ε/μ) (Balle and Wang 2018). Training asks in every
+    round, and dp-accounting's solver takes longer than a small model's round.
+    """
+    from scipy.optimize import brentq
+    from scipy.special import erfcx, log_ndtr
+
+    if not delta or not noise_multiplier:
+        return None
+    mu = 1 / noise_multiplier
+    goal = math.log(delta * (1 - _SLACK)) - 1e-14 / mu  # the two terms cancel as μ falls
+
+    def excess(z: float) -> float:
+        """ln δ over its goal, at ε = μ (z + μ/2)."""
+        gap = math.log(erfcx((z + mu) / 2**0.5) / erfcx(z / 2**0.5))
+        return log_ndtr(-z) + math.log(max(-math.expm1(gap), 1e-300)) - goal
+
+    least = max(-mu / 2, -30)
+    if excess(least) <= 0:
+        return mu * (least + mu / 2)
+    z = brentq(excess, least, math.sqrt(-2 * goal), xtol=1e-15, rtol=1e-15)
+    return mu * (z + mu / 2 + 1e-14) * (1 + 1e-12)
 
 
 def _gaussian_share(budget: float, reports: int, delta: float, report_delta: float) -> float | None:

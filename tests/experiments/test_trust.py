@@ -225,7 +225,7 @@ def test_the_audit_of_a_round_catches_half_the_noise(adjacency, tmp_path, monkey
     sound = run_job("audit", keys, tmp_path / "sound")
     assert 0.4 < sound["epsilon_lower"] <= sound["epsilon_claimed"] <= 1
     real = central._noised
-    monkeypatch.setattr(central, "_noised", lambda total, z, noise: real(total, z / 2, noise))
+    monkeypatch.setattr(central, "_noised", lambda total, z, *more: real(total, z / 2, *more))
     with pytest.raises(FedsimError, match="contradicts"):
         run_job("audit", keys, tmp_path / "halved")
 

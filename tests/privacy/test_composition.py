@@ -125,3 +125,18 @@ def test_inverse_without_an_answer():
 def test_bad_arguments_are_named(name, value):
     with pytest.raises(InputError, match=f"^{name} must"):
         epsilon_at_delta(**{"epsilon": 1, "reports": 1, "delta": 1e-5, name: value})
+
+
+@given(st.floats(-6, 9), st.sampled_from([0.4, 1e-5, 1e-13, 1e-100]))
+def test_the_gaussians_epsilon_holds_and_is_tight(power, delta):
+    import mpmath
+
+    def delta_at(epsilon):
+        with mpmath.workdps(120):
+            mu = 1 / mpmath.mpf(10.0**power)
+            tail = mpmath.exp(epsilon) * mpmath.ncdf(-mu / 2 - epsilon / mu)
+            return mpmath.ncdf(mu / 2 - epsilon / mu) - tail
+
+    found = gaussian_epsilon(10.0**power, delta)
+    assert delta_at(found) <= delta
+    assert not found or delta_at(found * (1 - 1e-3)) > delta

@@ -9,6 +9,8 @@ import numpy as np
 from numpy import ndarray
 
 from fedsim.errors import InputError
+from fedsim.kernels.rows import noise_on_grid
+from fedsim.mechanisms.arguments import read_only
 from fedsim.mechanisms.base import Mechanism
 from fedsim.mechanisms.controls import ClipOnly
 from fedsim.mechanisms.plain import grid_step
@@ -184,15 +186,17 @@ class Central(PrivateSum):
         return reply if fits and len(reply.rows) else Reply(reply.rows[:0], reply.votes[:0], 0)
 
     def _added(self, batches: Iterator[ndarray], correlated: bool) -> ndarray:
-        return sum((row.view(np.float64)[0] for row in batches), np.zeros(self.mechanism.dim))
+        sums = (row.view(np.float64)[0] for row in batches)
+        first = next(sums, None)
+        return np.zeros(self.mechanism.dim) if first is None else sum(sums, first)
 
     def _release(
         self, tally: Tally, secret: PrivateRandomness
     ) -> tuple[ndarray | None, Poll | None]:
         """Nothing here may depend on how many took part, not even on whether any did."""
         assert tally.total is not None
-        total = _noised(tally.total, self._on_sum, self._noise(secret))
-        mean = total * (self._round.clip / self._expected)
+        unit = self._round.clip / self._expected
+        mean = _noised(tally.total, self._on_sum, self._noise(secret), unit)
         if self.terms.clip_quantile is None:
             return mean, None
         noise = standard_noise(secret, "count", 1)
@@ -232,10 +236,10 @@ def standard_noise(secret: PrivateRandomness, label: str, count: int) -> ndarray
     return secret.precise_normals(label, count)[0, :count]
 
 
-def _noised(total: ndarray, multiplier: float, noise: ndarray) -> ndarray:
+def _noised(total: ndarray, multiplier: float, noise: ndarray, unit: float = 1.0) -> ndarray:
     """In double precision, and on a grid: the last bits of a noisy value can show the true one."""
     if not multiplier:
-        return total
+        return total * unit
     deviation = multiplier * LONGEST
-    step = grid_step(deviation)
-    return np.rint((total + deviation * noise) / step) * step + 0.0
+    noise_on_grid(read_only(total), noise, deviation, grid_step(deviation), unit)
+    return noise

@@ -35,7 +35,7 @@ def resolve_target(kind: str, target: str) -> Any:
 
 def build_target(kind: str, node: Mapping[str, Any], offered: Mapping[str, Any]) -> Any:
     """Call `node`'s `_target_` with its other keys, and with what it takes of `offered`."""
-    instantiate = pkgutil.resolve_name("hydra.utils.instantiate")
+    from hydra.utils import instantiate  # for nested targets; it composes nothing
 
     target = node["_target_"]
     parameters = inspect.signature(resolve_target(kind, target)).parameters

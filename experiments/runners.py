@@ -1,1 +1,0 @@
-"""Moved to training/run.py and estimation.py."""

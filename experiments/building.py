@@ -9,7 +9,7 @@ from contextlib import contextmanager
 from dataclasses import asdict, fields, replace
 from typing import Any
 
-from fedsim.errors import FedsimError, InputError
+from fedsim.errors import FedsimError, InputError, own_code
 from fedsim.experiments.settings import BUILT_IN, MechanismConfig, literal
 from fedsim.mechanisms import registry
 from fedsim.mechanisms.base import Mechanism
@@ -80,8 +80,10 @@ def build_mechanism(
         if own is None:
             built = build_target("mechanism", config.mechanism, arguments)
         elif callable(own):
-            taken = inspect.signature(own).parameters
-            built = own(**{key: value for key, value in arguments.items() if key in taken})
+            cure = "Pass a fedsim.Mechanism, or a class or function that builds one of dim values."
+            with own_code("The mechanism cannot be built", cure):
+                taken = inspect.signature(own).parameters
+                built = own(**{key: value for key, value in arguments.items() if key in taken})
         else:
             built = own
         if not isinstance(built, Mechanism):

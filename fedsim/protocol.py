@@ -78,12 +78,6 @@ def written(values: ndarray) -> tuple[str, tuple[int, ...], str, bytes]:
     return str(values.dtype), values.shape, "numpy.ndarray", data
 
 
-def packed(values: ndarray) -> tuple[str, tuple[int, ...], str, bytes]:
-    """The arguments of an `Array` of these values. NumPy's own writer is slow, and copies twice."""
-    data = b"".join([npy_header(values.shape, values.dtype.str), np.ascontiguousarray(values).data])
-    return values.dtype.name, values.shape, "numpy.ndarray", data
-
-
 def filled(shape: tuple[int, int], fill: Callable[[ndarray], object]) -> bytes:
     """The data of an `Array` whose uint8 matrix `fill` writes in place, so that none is copied."""
     header = npy_header(shape)

@@ -13,10 +13,6 @@ from fedsim.privacy.sending import Sender
 from fedsim.strategies.roster import Roster, Share
 
 
-def _array(values: ndarray) -> Array:
-    return Array(*protocol.written(values))
-
-
 class Broadcast:
     """Valid while the model's fixed weights stay as they are."""
 
@@ -67,7 +63,7 @@ class Broadcast:
                 content[protocol.MODEL] = self.whole()
                 updated.add(node)
             own = {"part": part, "first-user": first, "name": name}
-            content[protocol.USERS] = ArrayRecord({protocol.USERS: _array(users)})
+            content[protocol.USERS] = _record({protocol.USERS: users})
             content[protocol.REQUEST] = ConfigRecord(common | own)  # type: ignore[arg-type]
             messages.append(
                 Message(content, node, protocol.TRAIN, group_id=str(told.number), ttl=ttl)
@@ -78,4 +74,4 @@ class Broadcast:
 
 
 def _record(arrays: dict[str, ndarray]) -> ArrayRecord:
-    return ArrayRecord({name: Array(*protocol.packed(values)) for name, values in arrays.items()})
+    return ArrayRecord({name: Array(*protocol.written(values)) for name, values in arrays.items()})

@@ -270,6 +270,3 @@ def resumed(fresh: Job) -> Job:
         source, target = (reduce(getattr, groups, x.config) for x in (fresh, job))
         setattr(target, name, getattr(source, name))
     return job
-
-
-compose_settings, instantiate = compose, None  # names that are still imported

@@ -118,6 +118,7 @@ def test_it_runs_in_threads_and_in_the_callers_hydra_app(data, tmp_path):
         ({"cohort": True}, "cohort"),
         ({"mechanism": "fastprojunt"}, "Did you mean fastprojunit"),
         ({"mechanism": 3}, "_target_"),
+        ({"mechanism": len}, "Pass a fedsim.Mechanism"),
         ({"experiment": "bset"}, "best"),
         ({"model": 3}, "torch.nn.Module"),
         ({"model": nn.Linear(4, 3)}, "fails on"),

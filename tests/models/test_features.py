@@ -8,7 +8,7 @@ from kymatio.scattering2d.frontend.numpy_frontend import ScatteringNumPy2D
 
 from fedsim.data import Source
 from fedsim.errors import InputError
-from fedsim.experiments.launching.composing import compose_settings
+from fedsim.experiments.launching.composing import compose
 from fedsim.models.features.wavelets import deskew, scattering_features
 from fedsim.models.inputs import Preparation
 
@@ -141,7 +141,7 @@ def test_refuses_what_does_not_fit_in_memory(tmp_path, monkeypatch, count, optio
 
 @pytest.mark.parametrize(("name", "epochs"), [("best", 10), ("one_report", 1)])
 def test_presets_keep_their_budget_and_name_valid_options(name, epochs):
-    preset = compose_settings("train", [f"+experiment={name}"])
+    preset = compose("train", [f"+experiment={name}"])
     assert (preset.epsilon, preset.epochs) == (10, epochs)
     Preparation(dict(preset.model), None, Source(), "classes")
     assert preset.model.features.components

@@ -11,6 +11,7 @@ from fedsim.privacy.composition import (
     basic_epsilon_per_report,
     epsilon_at_delta,
     epsilon_per_report_at_delta,
+    gaussian_epsilon,
 )
 
 epsilons = st.floats(-4, math.log10(500)).map(lambda power: 10**power)
@@ -129,8 +130,6 @@ def test_bad_arguments_are_named(name, value):
 
 @given(st.floats(-6, 9), st.sampled_from([0.4, 1e-5, 1e-13, 1e-100]))
 def test_the_gaussians_epsilon_holds_and_is_tight(power, delta):
-    import mpmath
-
     def delta_at(epsilon):
         with mpmath.workdps(120):
             mu = 1 / mpmath.mpf(10.0**power)

@@ -50,6 +50,7 @@ def one_round(strategy, grid, tamper=None, number=1):
 
 def test_a_rounds_messages_are_freed_without_the_garbage_collector():
     strategy, grid = federation()
+    one_round(strategy, grid)  # compiling a kernel leaves cycles that hold its callers' frames
     records = []
 
     def watch(replies, requests):
@@ -57,7 +58,7 @@ def test_a_rounds_messages_are_freed_without_the_garbage_collector():
 
     gc.disable()
     try:
-        one_round(strategy, grid, watch)
+        one_round(strategy, grid, watch, 2)
         assert records
         assert [record() for record in records if record() is not None] == []
     finally:

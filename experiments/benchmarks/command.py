@@ -67,6 +67,8 @@ def main(argv: list[str]) -> int:
         for row in _PARTS[part](arguments.repeats, *more):
             print(_line(row), flush=True)
             rows.append({**asdict(row), "met": row.met})
+    if not rows:
+        raise InputError("Those parts time none of those cases. Widen --only or --cases.")
     if arguments.json:
         write_json(arguments.json, {"format": 1, "machine": machine, "rows": rows})
     return 0

@@ -5,7 +5,6 @@ takes from fedsim only what is public.
 """
 
 import os
-import resource
 import subprocess
 import sys
 import time
@@ -210,6 +209,8 @@ def side(name: str, case: str) -> Side:
 
 def _peak(name: str, case: str) -> float:
     """The peak memory in GB after two rounds. A small run first loads the same code for all."""
+    import resource
+
     for turns in (side("fastprojunit_kron", "linear"), side(name, case)):
         interleave({name: turns}, 1)
     unit = 1 if sys.platform == "darwin" else 1024

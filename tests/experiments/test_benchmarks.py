@@ -87,6 +87,8 @@ def test_peaks_are_beside_the_floors(tmp_path, monkeypatch):
     assert [row["value"] >= 1 for row in rows] == [True, True]
 
 
-def test_the_baseline_must_be_a_checkout(tmp_path, capsys):
+def test_options_that_time_nothing_are_refused(tmp_path, capsys):
+    assert main(["bench", "--only", "heads", "--cases", "MLP"]) != 0
+    assert "Widen" in capsys.readouterr().err
     assert main(["bench", "--baseline", str(tmp_path)]) != 0
     assert "checkout" in capsys.readouterr().err

@@ -1,7 +1,6 @@
 """`fedsim.train`, `fedsim.estimate` and `fedsim.load`. The commands run the same code."""
 
 import logging
-import random
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import replace
@@ -190,11 +189,8 @@ def _random_state_kept() -> Iterator[None]:
     """A caller's data set or model may draw from the global generators."""
     import torch
 
-    python, numpy = random.getstate(), np.random.get_state()
+    from fedsim.models.state import State
+
     cuda = torch.cuda.is_initialized()
-    try:
-        with torch.random.fork_rng(devices=range(torch.cuda.device_count()) if cuda else []):
-            yield
-    finally:
-        random.setstate(python)
-        np.random.set_state(numpy)
+    with State(), torch.random.fork_rng(devices=range(torch.cuda.device_count()) if cuda else []):
+        yield

@@ -7,7 +7,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import asdict, replace
 from pathlib import Path
-from typing import Any
+from typing import Any, cast
 
 import httpx
 from flwr.app import ConfigRecord, Context
@@ -39,7 +39,7 @@ log = logging.getLogger(__name__)
 
 @server_app.main()
 def _serve(grid: Grid, context: Context) -> None:
-    grid = LinkGrid(grid)
+    grid = cast(Grid, LinkGrid(grid))
 
     @contextmanager
     def deployed(

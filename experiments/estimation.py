@@ -4,7 +4,7 @@ import hashlib
 import math
 import secrets
 import time
-from dataclasses import asdict, dataclass, field
+from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
@@ -105,7 +105,7 @@ def estimate(
     repeats, clip = whole("repeats", config.repeats, 1), real("clip", config.clip, 1e-30, 1e30)
     public = secrets.randbits(128) if config.seed is None else whole("seed", config.seed, 0)
     if config.input is not None:
-        vectors = read_vectors(config.input, **asdict(config.csv))
+        vectors = read_vectors(config.input, config.csv)
     if synthetic := vectors is None:
         users, dim = (
             whole("users", config.users, 1, MAX_USERS),

@@ -12,7 +12,7 @@ from torch import nn
 
 from fedsim import data
 from fedsim.checks import one_of
-from fedsim.errors import InputError
+from fedsim.errors import InputError, refusing
 from fedsim.experiments.answers import as_columns, with_whole_labels
 from fedsim.experiments.runs import checkpoint
 from fedsim.experiments.runs.folder import INPUT_TENSORS, INPUTS, read_json
@@ -87,19 +87,13 @@ def _stored(folder: Path, config: TrainConfig, objects: PythonObjects) -> Predic
             f"The run in {folder} trained a {config.model['own']} from Python, and a run stores no "
             "code. Pass such a model: fedsim.load(folder, model=...)."
         )
-    try:
+    with refusing(f"{folder / INPUTS} or {INPUT_TENSORS} is damaged", "Restore the folder."):
         raw, schema = data.Schema(**saved["raw"]), data.Schema(**saved["schema"])
         tensors = weights.read_tensors(folder / INPUT_TENSORS)[0] if saved["fitted"] else {}
         preparation = Preparation.restore(saved["preparation"], tensors)
         task = TASKS[one_of("task", saved["task"], TASKS)](schema) if saved["task"] else None
         with torch.random.fork_rng(devices=[]):
             layers = hf.adapt(blueprint.rebuild(saved["layers"])) if rebuilt else None
-    except InputError:
-        raise
-    except (AttributeError, KeyError, SyntaxError, TypeError, ValueError) as error:
-        raise InputError(
-            f"{folder / INPUTS} or {INPUT_TENSORS} is damaged ({error!r}). Restore the folder."
-        ) from error
     if (files := preparation.identity()).get("name") == raw.details.get("tokenizer"):
         raw.details.setdefault("revision", files.get("revision"))  # which releases left out
     model = (

@@ -8,10 +8,13 @@ import os
 from typing import TYPE_CHECKING, Any
 
 # Flower, Ray and the model hub's client read these as they load, and otherwise call home.
-os.environ.setdefault("FLWR_TELEMETRY_ENABLED", "0")
-os.environ.setdefault("FLWR_DISABLE_UPDATE_CHECK", "1")
-os.environ.setdefault("RAY_USAGE_STATS_ENABLED", "0")
-os.environ.setdefault("HF_HUB_DISABLE_TELEMETRY", "1")
+_NO_CALLS_HOME = {
+    "FLWR_TELEMETRY_ENABLED": "0",
+    "FLWR_DISABLE_UPDATE_CHECK": "1",
+    "RAY_USAGE_STATS_ENABLED": "0",
+    "HF_HUB_DISABLE_TELEMETRY": "1",
+}
+os.environ.update({name: value for name, value in _NO_CALLS_HOME.items() if name not in os.environ})
 
 if TYPE_CHECKING:
     from fedsim.experiments.api import estimate, load, plan, train

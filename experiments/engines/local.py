@@ -1,6 +1,5 @@
 """The in-process engine."""
 
-import traceback
 import uuid
 from collections.abc import Iterable, Iterator
 
@@ -10,7 +9,7 @@ from flwr.serverapp import Grid
 from flwr.supercore.run import Run
 from flwr.supercore.task_identity import TaskIdentity
 
-from fedsim.errors import FedsimError
+from fedsim.errors import FedsimError, located
 
 _RUN_ID, _SERVER_ID, _FIRST_NODE = 1, 1, 2
 
@@ -18,17 +17,6 @@ _RUN_ID, _SERVER_ID, _FIRST_NODE = 1, 1, 2
 def adopt_identity() -> None:
     """Let this process make messages. Flower offers no public way outside its own runtimes."""
     TaskIdentity.task_id, TaskIdentity.run_id, TaskIdentity.node_id = 1, _RUN_ID, _SERVER_ID
-
-
-def failure(error: BaseException) -> FedsimError:
-    """A client's exception, with where it was raised."""
-    if isinstance(error, FedsimError):
-        return error
-    place = traceback.extract_tb(error.__traceback__)[-1]
-    return FedsimError(
-        f"A client raised {type(error).__name__}: {error} ({place.filename}, line {place.lineno}). "
-        "The run's log has the traceback."
-    )
 
 
 class LocalGrid(Grid):
@@ -82,6 +70,9 @@ class LocalGrid(Grid):
         for message in messages:
             try:
                 reply = self._app(message, self._contexts[message.metadata.dst_node_id])
+            except FedsimError:
+                raise
             except Exception as error:
-                raise failure(error) from error
+                cure = "The run's log has the traceback."
+                raise FedsimError(f"A client raised {located(error)}. {cure}") from error
             yield reply

@@ -1,6 +1,5 @@
 """Starts or joins a Ray cluster, with no call to a host that the user did not name."""
 
-import importlib.util
 import logging
 import os
 import signal
@@ -16,7 +15,8 @@ from pathlib import Path
 from typing import Any
 from unittest import mock
 
-from fedsim.errors import FedsimError, InputError
+from fedsim import _NO_CALLS_HOME
+from fedsim.errors import FedsimError, InputError, require_extra
 from fedsim.kernels import threads
 
 _LOOPBACK = ("127.", "localhost", "[::1]")
@@ -42,8 +42,7 @@ def ray_session(address: str | None, **head: Any) -> Iterator[str]:
     Yields the cluster's address.
     """
     address = None if address == "local" else address  # Ray's word for "start one"
-    if importlib.util.find_spec("ray") is None:
-        raise InputError('engine=ray needs Ray. In the fedsim folder, run: pip install ".[ray]"')
+    require_extra("engine=ray", "ray", extra="ray")
     with _process_as_it_was(), _on_loopback(address):
         yield from _session(address, head)
 
@@ -78,13 +77,7 @@ def _session(address: str | None, head: dict[str, Any]) -> Iterator[str]:
         return
 
     workers = {"PYTHONPATH": os.pathsep.join(map(os.path.abspath, sys.path))}
-    for name in (
-        "FLWR_TELEMETRY_ENABLED",
-        "FLWR_DISABLE_UPDATE_CHECK",
-        "RAY_USAGE_STATS_ENABLED",
-        "HF_HUB_DISABLE_TELEMETRY",
-    ):
-        workers[name] = os.environ[name]
+    workers |= {name: os.environ[name] for name in _NO_CALLS_HOME}
     if address is None:
         workers["HOME"] = str(Path.home())
         head = {"num_cpus": threads.count(), "include_dashboard": False, **head}

@@ -2,7 +2,7 @@
 
 from pathlib import Path
 
-from fedsim.errors import InputError
+from fedsim.errors import InputError, refusing
 from fedsim.experiments.comparison.runs import Omission, Run, read_run
 from fedsim.experiments.reproduction.plan import Point
 from fedsim.files import parse_json, write_json
@@ -39,11 +39,9 @@ class Progress:
 
 
 def _read_gaps(path: Path) -> dict[str, dict[str, str]]:
-    try:
+    with refusing(f"{path} is damaged", "Delete it: the finished runs are kept."):
         content = parse_json(path.read_text(encoding="utf-8"))
         if content["format"] == FORMAT:
             gaps = content["gaps"].items()
             return {name: {k: str(gap[k]) for k in ("status", "reason")} for name, gap in gaps}
-    except (ValueError, KeyError, TypeError, AttributeError, RecursionError) as error:
-        raise InputError(f"{path} is damaged. Delete it: the finished runs are kept.") from error
     raise InputError(f"{path} has format {content['format']!r}. Upgrade fedsim to read it.")

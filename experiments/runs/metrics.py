@@ -1,7 +1,6 @@
 """metrics.csv: a row per round, written as the run goes. `log=` also hands it to another tool."""
 
 import csv
-import importlib.util
 import math
 import os
 import re
@@ -10,7 +9,7 @@ from contextlib import closing, contextmanager
 from pathlib import Path
 
 from fedsim.checks import one_of
-from fedsim.errors import InputError
+from fedsim.errors import InputError, require_extra
 from fedsim.files import write_text, writing
 
 NAME = "metrics.csv"
@@ -101,10 +100,7 @@ def check_tracker(name: str | None, folder: Path | None) -> None:
     if name is None:
         return
     one_of("log", name, ["tensorboard"])
-    if importlib.util.find_spec("tensorboard") is None:
-        raise InputError(
-            'log=tensorboard is an extra. In the fedsim folder, run: pip install ".[tensorboard]"'
-        )
+    require_extra("log=tensorboard", "tensorboard", extra="tensorboard")
     if folder is None:
         raise InputError("log=tensorboard writes to the run's folder. Name one with out=.")
 

@@ -30,7 +30,6 @@ KINDS = {
     "table": Kind("tables.reader", f"{_TABLE_KEYS} label columns dates buckets", "tables.reader"),
     "text": Kind("text.reader", f"{_TABLE_KEYS} tokenizer revision length", "text.reader", True),
 }
-DATASETS = tuple(KINDS)
 
 _COMMON = ("name", "root", "validation", "classes", "reading")
 _OF_ENCODERS = ("size", "tokenizer", "length")
@@ -89,21 +88,13 @@ def load(
 
 def prepare(schema: Schema, inputs: Any) -> Inputs:
     """New inputs without labels, from a path or from objects, as training prepared its own."""
-    prepared: Inputs = _module(KINDS[one_of("data set", schema.kind, KINDS)].preparer).prepare(
-        schema, inputs
-    )
+    kind = KINDS[one_of("data set", schema.kind, KINDS)]
+    prepared: Inputs = _module(kind.preparer).prepare(schema, inputs)
     if not len(prepared.x):
         raise InputError("The input has no examples. Give at least one.")
     if prepared.names is None:
         return prepared._replace(names=list(map(str, range(len(prepared.x)))))
     return prepared
-
-
-def token_text(schema: Schema, ids: Any) -> list[str]:
-    """Each token as text. Tokens that came as numbers stay numbers."""
-    from fedsim.data.text.tokens import spell
-
-    return spell(schema, [int(token) for token in ids])
 
 
 def _read(request: ReadRequest) -> Dataset:

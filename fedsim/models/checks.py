@@ -7,7 +7,7 @@ from numpy import ndarray
 from torch import Tensor, nn
 
 from fedsim.data.rows import Rows
-from fedsim.errors import InputError
+from fedsim.errors import InputError, own_code
 from fedsim.mechanisms.factors import Layout, layout_of
 from fedsim.models.reach import check_gradients
 from fedsim.models.state import State, seeded
@@ -156,14 +156,11 @@ def _scores(model: nn.Module, inputs: Tensor, task: Task, y: ndarray) -> Tensor:
 
 def _check_loss(task: Task, scores: Tensor, targets: Tensor) -> None:
     count, shape = len(targets), tuple(scores.shape)
-    try:
-        with torch.no_grad():
-            losses = task.loss(scores, targets)
-    except Exception as error:
-        raise InputError(
-            f"The loss fails on scores of shape {shape} and made-up targets of shape "
-            f"{tuple(targets.shape)} and type {targets.dtype}: {type(error).__name__}: {error}. "
-            "Make the model, the targets and the loss fit each other."
-        ) from error
+    what = (
+        f"The loss fails on scores of shape {shape} and made-up targets of shape "
+        f"{tuple(targets.shape)} and type {targets.dtype}"
+    )
+    with own_code(what, "Make the model, targets and loss fit each other."), torch.no_grad():
+        losses = task.loss(scores, targets)
     if not isinstance(losses, Tensor) or losses.shape != (count,):
         raise InputError(f"The task's loss must give one value for each of {count} examples.")

@@ -14,7 +14,7 @@ from safetensors import SafetensorError, safe_open
 from safetensors.torch import load_file, save_file
 from torch import Tensor, nn
 
-from fedsim.errors import InputError
+from fedsim.errors import InputError, refusing
 from fedsim.files import atomic
 
 
@@ -58,12 +58,8 @@ def twin(model: nn.Module, *, share: bool = True) -> nn.Module:
     """A copy that keeps the hooks on its parameters, and may share the frozen ones' memory."""
     frozen = (value for value in model.parameters() if share and not value.requires_grad)
     memo = {id(value): nn.Parameter(value.data, requires_grad=False) for value in frozen}
-    try:
+    with refusing("The model cannot be copied", "It must work with copy.deepcopy."):
         copied = copy.deepcopy(model, memo)
-    except Exception as error:
-        raise InputError(
-            f"The model cannot be copied ({error}). It must work with copy.deepcopy."
-        ) from error
     for source, target in zip(model.parameters(), copied.parameters(), strict=True):
         for hook in (source._backward_hooks or {}).values() if target.requires_grad else ():
             target.register_hook(hook)

@@ -9,6 +9,7 @@ from hypothesis.extra import numpy as arrays
 
 from fedsim import limits
 from fedsim.data import read_vectors
+from fedsim.data.source import CsvOptions
 from fedsim.errors import InputError
 
 VECTORS = [[0.5, -0.25, 3.0], [0.125, 1234.5, -1.0]]
@@ -24,7 +25,7 @@ def read(tmp_path_factory):
         if isinstance(content, np.ndarray):
             content = npy(content)
         path.write_bytes(content.encode() if isinstance(content, str) else content)
-        vectors = read_vectors(path, **options)
+        vectors = read_vectors(path, CsvOptions(**options))
         assert vectors.dtype == np.float64
         return vectors.tolist()
 

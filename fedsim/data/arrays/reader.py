@@ -34,9 +34,9 @@ def read(request: ReadRequest) -> Dataset:
             f"of {test.name} are {test.x.dtype} {test.x.shape[1:]}. Prepare both in the same way."
         )
     count, sequences = source.tokens, request.targets == "tokens"
-    if request.targets == "tokens" and count is None:
+    if sequences and count is None:
         count = source.classes
-    if source.standardize and (count is not None or request.targets == "tokens"):
+    if source.standardize and (count is not None or sequences):
         raise InputError("data.standardize scales numbers, and these are token ids. Drop it.")
     if source.standardize and request.for_encoder:
         raise InputError("An encoder scales its inputs in its own way. Drop data.standardize.")
@@ -51,7 +51,7 @@ def read(request: ReadRequest) -> Dataset:
         schema = Schema("npz", list(shape), 0, details={"values": meaning})
         if meaning == "integers" and source.reading > 1 and (request.for_encoder or sequences):
             schema.details.update(reading=source.reading, padding=source.padding)
-        if count is not None or request.targets == "tokens":
+        if count is not None or sequences:
             if meaning != "integers":
                 raise InputError(f"{public.name} has type {public.x.dtype}. Tokens are integers.")
             assert public.labels is not None

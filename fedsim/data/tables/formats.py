@@ -17,13 +17,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from fedsim.data.files import ZIP_MAGIC, naming_damage, read_bytes, require_size
-from fedsim.data.tables.cells import (
-    Table,
-    as_strings,
-    cell_of,
-    from_columns,
-    require_room,
-)
+from fedsim.data.tables.cells import Table, as_strings, cell_of, from_columns, require_room
 from fedsim.data.tables.decoding import COPIES, UNDECODED, Dialect, decode, undecoded
 from fedsim.data.tables.delimited import Text, split_lines
 from fedsim.errors import unknown

@@ -11,13 +11,7 @@ import pyarrow.compute as pc
 
 from fedsim.data.parts import Part
 from fedsim.data.tables import numerals
-from fedsim.data.tables.cells import (
-    SUMMARY,
-    Table,
-    name_key,
-    names_an_id,
-    no_column,
-)
+from fedsim.data.tables.cells import SUMMARY, Table, name_key, names_an_id, no_column
 from fedsim.data.tables.decoding import KEYS, UNDECODED, Dialect, undecoded
 from fedsim.data.tables.delimited import Row, Text
 from fedsim.data.tables.formats import open_table

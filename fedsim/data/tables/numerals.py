@@ -81,20 +81,16 @@ def settling(values: dict[str, ndarray], mark: str) -> ndarray:
     return ~np.isnan(values[mark]) & np.isnan(values[OTHER[mark]])
 
 
-def twofold(values: dict[str, ndarray]) -> ndarray:
-    """The cells, such as 1,234, that are another number with each decimal mark."""
-    return np.abs(values["."] - values[","]) > 0
-
-
 def larger(values: dict[str, ndarray], mark: str) -> ndarray:
-    """The twofold cells that are thousands with this decimal mark."""
+    """The cells, such as 1,234, that are thousands with this decimal mark alone."""
     return np.abs(values[mark]) > np.abs(values[OTHER[mark]])
 
 
 def doubtful(values: dict[str, ndarray], delimiter: str) -> ndarray:
-    """The twofold cells that need the decimal mark to be known."""
+    """The cells that are another number with each decimal mark, and need it to be known."""
+    twofold = np.abs(values["."] - values[","]) > 0
     # Programs that write 1.234 for a thousand separate cells by semicolons or tabs.
-    return twofold(values) if delimiter in (";", "\t") else larger(values, ".")
+    return twofold if delimiter in (";", "\t") else larger(values, ".")
 
 
 def quote(cell: str) -> str:

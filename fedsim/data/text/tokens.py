@@ -12,7 +12,7 @@ from numpy import ndarray
 
 from fedsim.data.parts import Inputs
 from fedsim.data.schema import IGNORED, Schema
-from fedsim.errors import InputError
+from fedsim.errors import InputError, refusing, require_extra
 from fedsim.files import folder_named
 from fedsim.limits import require_memory
 
@@ -64,7 +64,9 @@ def endings(texts: list[ndarray], length: int) -> Inputs:
     return Inputs(x, lengths=lengths)
 
 
-def spell(schema: Schema, ids: list[int]) -> list[str]:
+def token_text(schema: Schema, tokens: Any) -> list[str]:
+    """Each token as text. Tokens that came as numbers stay numbers."""
+    ids = list(map(int, tokens))
     if "tokenizer" not in schema.details:
         return list(map(str, ids))
     if (tokenizer := _of(schema.details)) is not None:
@@ -91,21 +93,13 @@ def load_tokenizer(name: str, revision: str | None) -> tuple[Any, str | None]:
     """The tokenizer, and the hub's commit that it is from. A folder has none."""
     require_commit(revision, f"data.tokenizer={name}")
     os.environ.setdefault("HF_HUB_DISABLE_TELEMETRY", "1")
-    try:
-        from huggingface_hub import try_to_load_from_cache
-        from transformers import AutoTokenizer
-    except ImportError as error:
-        raise InputError(
-            'data.tokenizer needs transformers. Run `pip install ".[hf]"` in the fedsim folder.'
-        ) from error
-    try:
+    require_extra("data.tokenizer", "huggingface_hub", "transformers")
+    from huggingface_hub import try_to_load_from_cache
+    from transformers import AutoTokenizer
+
+    cure = "Check the name and the network, or give a folder that holds the tokenizer."
+    with refusing(f"data.tokenizer={name} cannot be loaded", cure):
         tokenizer = AutoTokenizer.from_pretrained(name, revision=revision, trust_remote_code=False)
-    except Exception as error:  # the hub's client and transformers raise many kinds
-        cause = str(error).strip().partition("\n")[0]
-        raise InputError(
-            f"data.tokenizer={name} cannot be loaded ({cause}). Check the name and the network, "
-            "or give a folder that holds the tokenizer."
-        ) from error
     if len(tokenizer) <= len(tokenizer.all_special_ids):
         raise InputError(f"data.tokenizer={name} has no vocabulary. Give a text model's name.")
     if folder_named(name):

@@ -12,14 +12,7 @@ from fedsim.data.source import CsvOptions
 from fedsim.errors import InputError
 
 
-def read_vectors(
-    path: str | Path,
-    *,
-    delimiter: str | None = None,
-    decimal: str | None = None,
-    encoding: str | None = None,
-    header: bool | None = None,
-) -> NDArray[np.float64]:
+def read_vectors(path: str | Path, options: CsvOptions | None = None) -> NDArray[np.float64]:
     """Read one finite vector per row, as (n, d) with n, d ≥ 1. The content decides the format.
 
     The options apply to text. Each is detected when None, and asked for in an InputError where
@@ -30,7 +23,7 @@ def read_vectors(
     if not first_bytes(file).startswith(NPY_MAGIC):
         from fedsim.data.vectors.table import read_numbers
 
-        vectors = read_numbers(file, CsvOptions(delimiter, decimal, encoding, header))
+        vectors = read_numbers(file, options or CsvOptions())
         _require_shape(vectors.shape, file)
         return vectors
     stored = read_array(file)

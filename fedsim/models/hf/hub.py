@@ -1,7 +1,6 @@
 """A pretrained model's files, from the Hugging Face hub or a folder: no pickle and no code."""
 
 import hashlib
-import importlib.util
 import logging
 import math
 import os
@@ -17,8 +16,9 @@ from typing import Any
 import torch
 from safetensors import safe_open
 
+from fedsim.data.files import absolute
 from fedsim.data.text.tokens import require_commit
-from fedsim.errors import FedsimError, InputError
+from fedsim.errors import FedsimError, InputError, refusing, require_extra
 from fedsim.files import folder_named, parse_json
 
 # For every `from_pretrained` of a model. Kernels from the hub are remote code too.
@@ -28,15 +28,6 @@ SAFE["dtype"] = torch.float32
 _PATTERNS = ["*.json", "*.txt", "*.model", "*.spm", "model*.safetensors"]
 _EXPORTS = ["onnx/*", "openvino/*", "coreml/*", "*.fp16.*"]
 _NAME = re.compile(r"\w[\w.-]*(/\w[\w.-]*)?")
-
-
-def require_extra(what: str, *modules: str) -> None:
-    for module in modules:
-        if importlib.util.find_spec(module) is None:
-            raise InputError(
-                f'{what} needs {module}. Run `pip install ".[hf]"` in the fedsim folder.'
-            )
-    os.environ.setdefault("HF_HUB_DISABLE_TELEMETRY", "1")
 
 
 class Pretrained:
@@ -54,10 +45,9 @@ class Pretrained:
         if folder:
             self.name = str(folder.resolve())
         elif not _NAME.fullmatch(self.name) or os.path.lexists(self.name):
-            path = Path(os.path.expanduser(self.name)).absolute()  # noqa: PTH111
             raise InputError(
-                f"{self.said}: {path} is not a folder. Give the folder that holds "
-                "config.json and model.safetensors, or a name on the hub, such as owner/model."
+                f"{self.said}: {absolute(self.name)} is not a folder. Give the folder that "
+                "holds config.json and model.safetensors, or a name on the hub, as in owner/model."
             )
         if "digest" in self._pinned and self.digest != self._pinned["digest"]:
             raise InputError(
@@ -88,10 +78,8 @@ class Pretrained:
     def json(self, name: str) -> Any:
         """The content of one of its files, or None if there is none."""
         path = self.folder / name
-        try:
+        with refusing(f"{path} cannot be read", "Fetch the model again."):
             return parse_json(path.read_bytes()) if path.exists() else None
-        except (OSError, ValueError) as error:
-            raise InputError(f"{path} cannot be read ({error}). Fetch the model again.") from error
 
     @cached_property
     def digest(self) -> str:
@@ -162,7 +150,7 @@ class Pretrained:
     def _download(self, patterns: list[str]) -> Path:
         from huggingface_hub import constants, snapshot_download, try_to_load_from_cache, utils
 
-        if os.environ["HF_HUB_DISABLE_TELEMETRY"] == "1":  # the client may have loaded earlier
+        if os.environ.get("HF_HUB_DISABLE_TELEMETRY", "1") == "1":  # it may have loaded earlier
             constants.HF_HUB_DISABLE_TELEMETRY = True
         try:
             held = isinstance(try_to_load_from_cache(self.name, "model.safetensors"), str)

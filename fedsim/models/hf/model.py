@@ -13,9 +13,9 @@ from fedsim.checks import whole
 from fedsim.data.in_memory import is_a
 from fedsim.data.schema import Schema
 from fedsim.data.text.padding import PADDING, SEGMENT
-from fedsim.errors import InputError
+from fedsim.errors import InputError, require_extra
 from fedsim.files import folder_named
-from fedsim.models.hf.hub import Pretrained, most_tokens, require_extra
+from fedsim.models.hf.hub import Pretrained, most_tokens
 from fedsim.models.hf.images import any_size
 from fedsim.models.networks.sequences import scores_each_place
 

@@ -56,7 +56,7 @@ def atomic(path: Path) -> Iterator[Path]:
 def owner_only(path: Path) -> Iterator[Path]:
     """Like `atomic`, for a file that other accounts may not read."""
     with atomic(path) as scratch:
-        scratch.touch(0o600)
+        scratch.touch(0o600, exist_ok=False)
         yield scratch
 
 

@@ -118,10 +118,8 @@ def layer_norm(
 ) -> Tensor | None:
     if not applies(input, weight, bias):
         return None
-    result, rank = (
-        F.layer_norm(lanes.by_user(input.tensor), normalized_shape, eps=eps),
-        len(input.shape),
-    )
+    rank = len(input.shape)
+    result = F.layer_norm(lanes.by_user(input.tensor), normalized_shape, eps=eps)
     if weight and bias:
         return torch.addcmul(lanes.aligned(bias, rank), result, lanes.aligned(weight, rank))
     result = result * lanes.aligned(weight, rank) if weight else result

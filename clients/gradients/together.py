@@ -39,9 +39,7 @@ class Together(Path):
     def __init__(self, model: nn.Module, task: Task, replay: Replay) -> None:
         super().__init__(model, task)
         self._replay = replay
-        self.cut_axes: Sequence[
-            Sequence[int]
-        ] = ()  # of each dropout mask, if the model is `Padded`
+        self.cut_axes: Sequence[Sequence[int]] = ()  # of each dropout mask of a `Padded` model
         # A group reads the frozen weights once, so with many of them it pays to be larger.
         frozen = sum(value.nbytes for value in model.parameters() if not value.requires_grad)
         self._room = min(max(_GROUP_BYTES, frozen), _MOST_BYTES)

@@ -12,7 +12,7 @@ from typing import Any
 
 from torch import Tensor, nn
 
-from fedsim.errors import InputError
+from fedsim.errors import InputError, refusing
 from fedsim.files import parse_json
 from fedsim.models import weights
 from fedsim.strategies.roster import Member
@@ -53,7 +53,7 @@ def save(folder: Path, checkpoint: Checkpoint) -> None:
 def read(folder: Path) -> Checkpoint | None:
     if not (path := folder / NAME).exists():
         return None
-    try:
+    with refusing(f"{path} is damaged", "Restore it, or start the run again in a new folder."):
         tensors, metadata = weights.read_tensors(path)
         record = parse_json(metadata["fedsim"])
         if (version := record.pop("format")) in (1, FORMAT):
@@ -63,10 +63,6 @@ def read(folder: Path) -> Checkpoint | None:
             state = State(**record | {key: _below(tensors, at) for key, at in _TENSORS.items()})
             deployed = None if version == 1 else seats is not None
             return Checkpoint(seed, state, deployed, classes, chosen and dict(chosen))
-    except (AttributeError, KeyError, TypeError, ValueError) as error:
-        raise InputError(
-            f"{path} is damaged ({error}). Restore it, or start the run again in a new folder."
-        ) from error
     raise InputError(f"{path} has checkpoint format {version}. Upgrade fedsim.")
 
 
@@ -86,11 +82,7 @@ def restore_fixed(folder: Path, checkpoint: Checkpoint, model: nn.Module) -> Non
     path = next(
         (p for n in (FIXED, "model.safetensors") if (p := folder / n).exists()), folder / FIXED
     )
-    try:
+    with refusing(f"{path} is missing, damaged or another model's", "Restore it to resume."):
         state = checkpoint.state
         stored = state.weights if state.fixed is None else weights.read_tensors(path)[0]
         weights.assign(model, {name: stored[name] for name in fixed})
-    except (KeyError, ValueError) as error:
-        raise InputError(
-            f"{path} is missing, damaged or another model's ({error}). Restore it to resume."
-        ) from error

@@ -6,7 +6,7 @@ from collections.abc import Collection
 from pathlib import Path
 from typing import Any
 
-from fedsim.errors import InputError
+from fedsim.errors import InputError, refusing
 from fedsim.experiments.settings import defaults, flat
 from fedsim.files import owner_only, parse_json
 
@@ -29,11 +29,9 @@ log = logging.getLogger(__name__)
 
 
 def read_json(path: Path) -> dict[str, Any]:
-    try:
+    with refusing(f"{path} cannot be read", "Name a folder of fedsim's."):
         content = parse_json(path.read_text(encoding="utf-8"))
         version = content["format"]
-    except (OSError, ValueError, KeyError, TypeError) as error:
-        raise InputError(f"{path} cannot be read ({error}). Name a folder of fedsim's.") from error
     if version != FORMAT:
         raise InputError(f"{path} has format {version}, not {FORMAT}. Upgrade fedsim.")
     for name, kind in _FIELDS.get(path.name, {}).items():

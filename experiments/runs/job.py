@@ -25,7 +25,7 @@ from fedsim.experiments.runs.folder import (
     has_work,
     read_json,
     require_same_settings,
-)  # fmt: skip
+)
 from fedsim.files import write_json, write_text, writing
 
 _HANDLE_USERS_DATA = ("fedsim.data", "fedsim.clients", "fedsim.experiments.engines")

@@ -68,7 +68,7 @@ def load_problem(
     }
     targets = targets_of(config.task, objects)
     node = config.model if objects.model is None else {**config.model, **hf.node_for(objects.model)}
-    preparation = inputs.plan(node, config.encoder, config.data, targets, config.device)
+    preparation = inputs.Preparation(node, config.encoder, config.data, targets, config.device)
     own = objects.model is not None or bool(node.get("_target_"))
 
     def numbered(classes: int) -> Problem:

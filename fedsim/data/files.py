@@ -3,12 +3,11 @@
 import gzip
 import os
 import stat
-from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import AbstractContextManager
 from pathlib import Path
 
 from fedsim import limits
-from fedsim.errors import InputError
+from fedsim.errors import InputError, refusing
 
 GZIP_MAGIC, NPY_MAGIC, ZIP_MAGIC = b"\x1f\x8b", b"\x93NUMPY", b"PK"
 
@@ -71,12 +70,5 @@ def require_size(size: int, what: object, copies: float = 0) -> None:
     limits.require_memory(copies * size, f"Reading {what}", cure)
 
 
-@contextmanager
-def naming_damage(what: object, problem: str = "is truncated or damaged") -> Iterator[None]:
-    """Around a library's parser, which raises many kinds of error for a bad file."""
-    try:
-        yield
-    except (InputError, MemoryError):
-        raise
-    except Exception as error:
-        raise InputError(f"{what} {problem} ({error}). Save or download it again.") from error
+def naming_damage(what: object, problem: str = "is truncated or damaged") -> AbstractContextManager:
+    return refusing(f"{what} {problem}", "Save or download it again.")

@@ -1,7 +1,6 @@
 """What the rest of fedsim asks of an array of examples."""
 
 import math
-from abc import ABC, abstractmethod
 from collections.abc import Callable
 from typing import Any, Protocol
 
@@ -28,45 +27,38 @@ class Rows(Protocol):
     def __getitem__(self, rows: slice | ndarray, /) -> ndarray: ...
 
 
-class Lazy(ABC):
-    """Rows that are made on demand. `numpy.asarray` makes them all."""
+class Mapped:
+    """`function` of some rows of `source`, which may be on disk or sparse. It must pickle.
 
-    def __init__(self, shape: tuple[int, ...], dtype: Any = np.float32) -> None:
-        self.shape, self.dtype, self.ndim = shape, np.dtype(dtype), len(shape)
+    The rows are made on demand. `numpy.asarray` makes them all.
+    """
 
-    @abstractmethod
-    def make(self, rows: slice | ndarray) -> ndarray: ...
+    def __init__(self, source: Any, function: Callable[[Any], ndarray]) -> None:
+        self._source, self._function, empty = source, function, function(source[:0])
+        self.shape = (source.shape[0], *empty.shape[1:])
+        self.dtype, self.ndim = empty.dtype, empty.ndim
+
+    def _make(self, rows: slice | ndarray) -> ndarray:
+        return self._function(self._source[rows])
 
     def __len__(self) -> int:
         return self.shape[0]
 
     def __getitem__(self, rows: Any, /) -> ndarray:
         if isinstance(rows, slice):
-            return self.make(rows)
+            return self._make(rows)
         if isinstance(rows, tuple):
             raise TypeError("These rows are made on demand: index the first axis alone.")
         rows = np.asarray(rows)
         if rows.ndim == 1 and rows.dtype.kind in "iu":
-            return self.make(rows)
+            return self._make(rows)
         rows = np.flatnonzero(rows) if rows.dtype == bool else rows.astype(np.int64)
-        return self.make(rows.reshape(-1)).reshape(*rows.shape, *self.shape[1:])
+        return self._make(rows.reshape(-1)).reshape(*rows.shape, *self.shape[1:])
 
     def __array__(self, dtype: Any = None, copy: bool | None = None) -> ndarray:
         size = math.prod(self.shape) * self.dtype.itemsize
         require_memory(size, "Holding every example at once", "Take a slice.")
-        return np.asarray(self.make(slice(None)), dtype)
-
-
-class Mapped(Lazy):
-    """`function` of some rows of `source`, which may be on disk or sparse. It must pickle."""
-
-    def __init__(self, source: Any, function: Callable[[Any], ndarray]) -> None:
-        empty = function(source[:0])
-        super().__init__((source.shape[0], *empty.shape[1:]), empty.dtype)
-        self._source, self._function = source, function
-
-    def make(self, rows: slice | ndarray) -> ndarray:
-        return self._function(self._source[rows])
+        return np.asarray(self._make(slice(None)), dtype)
 
 
 def take(values: Any, rows: ndarray) -> Any:

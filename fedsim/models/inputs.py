@@ -171,6 +171,3 @@ class Preparation:
 
     def _reduced(self, x: Rows) -> Rows:
         return self._reduction.apply(x, self._fitted, in_place=self._encodes)
-
-
-plan = Preparation

@@ -181,7 +181,7 @@ class OwnTask(Task):
         return self.base.truth(y) if self.base else {}
 
     def predict(self, scores: Tensor) -> dict[str, ndarray]:
-        if self.base and (self.base.targets == "tokens" or self.base.fits(tuple(scores.shape[1:]))):
+        if self.base and self.base.fits((*(self.base.shape() or ())[:-1], scores.shape[-1])):
             return self.base.predict(scores)
         columns = scores.reshape(len(scores), -1).numpy().T
         return {f"score_{index}": column for index, column in enumerate(columns)}

@@ -16,7 +16,7 @@ from fedsim import limits
 from fedsim.data import Source, hold_out, prepare, read
 from fedsim.data.images import cache as image_cache
 from fedsim.data.images import pixels
-from fedsim.data.rows import Lazy
+from fedsim.data.rows import Mapped
 from fedsim.errors import InputError
 
 NAMES = ("b/2.png", "b/10.PNG", "a/z.png", "a/deep/a.png")
@@ -132,7 +132,7 @@ def test_the_cache_is_private_and_notices_a_change_or_damage(folder, monkeypatch
     assert all(not stat.S_IMODE(x.stat().st_mode) & 0o077 for x in [cache, *cache.iterdir()])
     with monkeypatch.context() as patch:
         patch.setattr(image_cache, "decode", lambda *_: pytest.fail("decoded again"))
-        assert isinstance(hold_out(images(folder), 0.5).x_train, Lazy)
+        assert isinstance(hold_out(images(folder), 0.5).x_train, Mapped)
     save(folder / "train/a/z.png", (21, 0, 255))
     os.utime(folder / "train/a/z.png", (1, 1))
     assert reds(images(folder))[0] == 21

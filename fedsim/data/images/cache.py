@@ -26,7 +26,7 @@ from fedsim.data.files import cache_folder
 from fedsim.data.images.pixels import Range, decode
 from fedsim.data.parts import Part
 from fedsim.errors import InputError
-from fedsim.files import atomic
+from fedsim.files import owner_only
 from fedsim.kernels import threads
 from fedsim.limits import require_memory
 
@@ -102,15 +102,13 @@ def _write(path: Path, part: Part, shape: Sequence[int], span: Range | None) -> 
         raise OSError(f"it has no room for {size / 1e9:,.1f} GB")
     faults: dict[int, str] = {}
     header = {"descr": "|u1", "fortran_order": False, "shape": (len(part), *shape)}
-    with atomic(path) as scratch:
-        scratch.touch(0o600, exist_ok=False)
-        # Not through a map: there a full disk would kill the process.
-        with scratch.open("wb") as file:
-            npy_format.write_array_header_1_0(file, header)
-            file.writelines(image.tobytes() for image in _each(part, shape, span, faults))
-            file.flush()
-            checksum = _checksum(npy_format.open_memmap(scratch, "r"))
-            file.write(json.dumps({"checksum": checksum, "faults": faults}).encode())
+    # Not through a map: there a full disk would kill the process.
+    with owner_only(path) as scratch, scratch.open("wb") as file:
+        npy_format.write_array_header_1_0(file, header)
+        file.writelines(image.tobytes() for image in _each(part, shape, span, faults))
+        file.flush()
+        checksum = _checksum(npy_format.open_memmap(scratch, "r"))
+        file.write(json.dumps({"checksum": checksum, "faults": faults}).encode())
 
 
 def _checksum(pixels: ndarray) -> int:

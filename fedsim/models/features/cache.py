@@ -23,7 +23,7 @@ import numpy as np
 from filelock import FileLock, Timeout
 from numpy import ndarray
 
-from fedsim.files import atomic
+from fedsim.files import owner_only
 
 # Raise this whenever the layout of a file, or the numbers computed for a key, change.
 FORMAT = 1
@@ -55,11 +55,9 @@ def cached(
             # Under the lock, these can only be what a killed process left.
             for stale in folder.glob(f".{path.stem}.*.partial.npy"):
                 stale.unlink()
-            with atomic(path) as scratch:
-                scratch.touch(0o600, exist_ok=False)
-                with scratch.open("wb") as out:
-                    np.save(out, numbers := np.ascontiguousarray(array, "<f4"))
-                    out.write(hashlib.sha256(numbers.data).digest())
+            with owner_only(path) as scratch, scratch.open("wb") as out:
+                np.save(out, numbers := np.ascontiguousarray(array, "<f4"))
+                out.write(hashlib.sha256(numbers.data).digest())
         except OSError as error:
             _unwritable(folder, error)
         return array

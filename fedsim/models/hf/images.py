@@ -12,9 +12,9 @@ from numpy import ndarray
 from PIL import Image
 from torch import Tensor
 
-from fedsim.errors import InputError
+from fedsim.errors import InputError, require_extra
 from fedsim.models.hf.examples import Pixels
-from fedsim.models.hf.hub import Pretrained, quiet, require_extra
+from fedsim.models.hf.hub import Pretrained, quiet
 
 _PIXELS_PER_BATCH = 16 * 128 * 128
 _CLASS_TOKEN = re.compile(r"(cls|class)_(token|embedding)")

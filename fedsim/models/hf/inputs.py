@@ -10,7 +10,7 @@ import numpy as np
 from numpy import ndarray
 
 from fedsim.checks import whole
-from fedsim.data.rows import Lazy, Rows
+from fedsim.data.rows import Mapped, Rows
 from fedsim.data.schema import Schema, Targets
 from fedsim.data.source import Source
 from fedsim.data.text.padding import PADDING, packed
@@ -96,7 +96,7 @@ class ModelInputs(Encoder):
 
     def encode(self, schema: Schema, x: Rows, text: ndarray | None, *, keep: bool) -> Rows:
         if text is None:
-            return _Processed(schema, x, self._preprocess) if self._reads_pixels(schema, x) else x
+            return _processed(schema, x, self._preprocess) if self._reads_pixels(schema, x) else x
         if np.prod(schema.shape):
             raise InputError(
                 "A Hugging Face model reads the text alone, and this table has other columns. "
@@ -116,7 +116,7 @@ class ModelInputs(Encoder):
 
     def described(self, schema: Schema, encoded: Rows) -> Schema:
         schema = super().described(schema, encoded)
-        if isinstance(encoded, _Processed):
+        if isinstance(encoded, Mapped):
             return schema
         tokenizer = self._tokenizer
         padding = tokenizer.eos_token_id if tokenizer.pad_token is None else tokenizer.pad_token_id
@@ -127,15 +127,8 @@ class ModelInputs(Encoder):
         return replace(schema, tokens=len(tokenizer), labels=labels, details=details)
 
 
-class _Processed(Lazy):
+def _processed(schema: Schema, x: Rows, preprocess: Preprocess) -> Mapped:
     """Made on demand: at a model's resolution, the images seldom fit in memory."""
-
-    def __init__(self, schema: Schema, x: Rows, preprocess: Preprocess) -> None:
-        self._pixels, self._preprocess = Pixels(schema, x), preprocess
-        super().__init__((len(x), *preprocess(self._pixels.blank()[:]).shape[1:]))
-
-    def make(self, rows: slice | ndarray) -> ndarray:
-        images = self._pixels[rows]
-        if not len(images):
-            return np.empty((0, *self.shape[1:]), self.dtype)
-        return self._preprocess(images).numpy()
+    pixels = Pixels(schema, x)
+    none = preprocess(pixels.blank()[:]).numpy()[:0]
+    return Mapped(np.arange(len(x)), lambda at: preprocess(pixels[at]).numpy() if len(at) else none)

@@ -7,9 +7,9 @@ import torch
 from numpy import ndarray
 from torch import Tensor
 
-from fedsim.errors import InputError
+from fedsim.errors import InputError, require_extra
 from fedsim.models.hf.examples import MAX_CHARACTERS, Texts
-from fedsim.models.hf.hub import SAFE, Pretrained, most_tokens, quiet, require_extra
+from fedsim.models.hf.hub import SAFE, Pretrained, most_tokens, quiet
 
 _TOKENS_PER_BATCH = 384
 

@@ -40,18 +40,32 @@ class NodePolicy:
     among the `peers` whose public keys it lists, of whom `colluding` may side with the server.
     """
 
+    #: The built-in mechanisms that the node will run. The controls and the shortcut never run. It
+    #: is required for local privacy.
     mechanisms: tuple[str, ...] = ()
+    #: The largest ε of one report. It is required with `mechanisms`.
     max_epsilon: float = 0.0
+    #: The ε that each user may spend over all runs.
     budget: float
+    #: The absolute path of the file that counts what users have spent.
     ledger: Path
+    #: The largest δ of one report.
     max_delta: float = 0.0
+    #: The δ that each user may spend over all runs. It is required with `max-delta` or `key`.
     delta_budget: float = 0.0
+    #: The most local steps in a round.
     max_local_steps: int = 1000
+    #: The most local epochs in a round.
     max_local_epochs: int = 50
+    #: The most parameters of a built-in model that the server chooses.
     max_parameters: int = 20_000_000
+    #: The most layers of such a model.
     max_layers: int = 200
+    #: The file that `fedsim keygen` wrote. With it, the node takes part in secure aggregation.
     key: Path | None = None
+    #: The public keys of the nodes with which it will aggregate. It is required with `key`.
     peers: tuple[str, ...] = ()
+    #: How many of those nodes may side with the server.
     colluding: int = 1
 
     def __post_init__(self) -> None:

@@ -16,10 +16,3 @@ defaults:
 epsilon: ${null_if_set:${total_epsilon},${null_if_set:${noise_multiplier},10.0}}
 nodes: ${nodes_for:${trust}}
 seed: ${unchosen:0}  # a run on your own data warns of this seed, unless you give it
-
-hydra:
-  help:
-    header: |
-      Groups, chosen as group=name, or as +experiment=name:
-
-      $APP_CONFIG_GROUPS

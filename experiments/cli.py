@@ -8,17 +8,17 @@ from fedsim.errors import FedsimError, unknown
 from fedsim.experiments.console import log_to_terminal, on_signal, sturdy_streams
 
 _COMMANDS = {
-    "train": "private federated training; with no arguments, the paper's MNIST protocol",
-    "estimate": "private mean estimation, on synthetic vectors or your file",
-    "plan": "the error and bytes of each trust model, or the users it needs, without training",
-    "predict": "a finished run's answers for new images, rows or sentences, as CSV",
-    "export": "a finished run as ONNX, with its privacy statement and a predict.py",
-    "compare": "a table, plots and an HTML page from finished runs",
-    "reproduce": "the paper's four figures and its cost table",
-    "privacy": "the privacy statement of a run or a sweep, or what a setting guarantees",
-    "audit": "a statistical test of a mechanism's privacy claim",
-    "keygen": "a node's key for secure aggregation",
-    "bench": "speed beside the peers",
+    "train": "Train a model privately. With no arguments, it runs the paper's MNIST protocol.",
+    "estimate": "Estimate the private mean of synthetic vectors, or of your own.",
+    "plan": "Predict each trust model's error and bytes, or the users that it needs.",
+    "predict": "Write a finished run's answers for new images, rows or sentences as CSV.",
+    "export": "Write a finished run as ONNX, with its privacy statement and a predict.py.",
+    "compare": "Make tables, plots and an HTML page from finished runs.",
+    "reproduce": "Run the paper's experiments, and draw its figures.",
+    "privacy": "State the guarantee of a run, a sweep or a setting in plain words.",
+    "audit": "Test a privacy claim statistically.",
+    "keygen": "Make a node's key for secure aggregation.",
+    "bench": "Measure speed beside Opacus and pfl.",
 }
 
 _USAGE = "\n".join(

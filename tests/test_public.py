@@ -13,8 +13,9 @@ ROOT = Path(__file__).parents[1]
 PUBLIC = {
     "fedsim": "mechanism mechanism_names Mechanism Ball PrivateRandomness train estimate load "
     "private_sum plan",
-    "fedsim.clients": "LocalTrainer LocalTraining PrivateClient client_app NodePolicy",
-    "fedsim.strategies": "IndependentStrategy CorrelatedStrategy strategy_for ServerOptimizer",
+    "fedsim.clients": "LocalTrainer LocalTraining PrivateClient client_app NodePolicy User",
+    "fedsim.strategies": "IndependentStrategy CorrelatedStrategy strategy_for ServerOptimizer "
+    "Server",
     "fedsim.data": "load partition",
     "fedsim.privacy.audit": "audit",
     "fedsim.models.features": "scattering_features",

@@ -44,10 +44,12 @@ def main(argv: list[str]) -> int:
     parser = argparse.ArgumentParser(
         prog="fedsim bench", description="Speed beside the peers. Run nothing else meanwhile."
     )
-    parser.add_argument("--only", nargs="+", choices=list(_PARTS), default=_USUAL)
+    parser.add_argument(
+        "--only", nargs="+", choices=list(_PARTS), default=_USUAL, help="run only these parts"
+    )
     parser.add_argument(
         "--cases", nargs="+", choices=list(CASES), default=CASES, metavar="CASE",
-        help="of the parts that train, only these",
+        help="in the parts that train, time only these models",
     )  # fmt: skip
     parser.add_argument("--baseline", type=Path, help="a checkout of another version of fedsim")
     parser.add_argument("--repeats", type=int, default=15, help="turns of each interleaved timing")

@@ -14,15 +14,15 @@ def main(argv: list[str]) -> int:
         description="Group runs by the settings that differ and average over seeds. "
         "Prints a table, and writes a CSV, plots and one HTML page.",
     )
-    parser.add_argument("folders", nargs="+", type=Path, metavar="DIR", help="runs at any depth")
+    parser.add_argument("folders", nargs="+", type=Path, metavar="DIR", help="a folder of runs")
     parser.add_argument(
         "--out", type=Path, default=Path("comparison"), help="where to write (default: comparison)"
     )
     parser.add_argument(
         "--format", nargs="+", choices=("png", "pdf", "svg"), default=("png", "pdf"),
-        help="of the plots (default: png pdf)",
+        help="the formats of the plots (default: png pdf)",
     )  # fmt: skip
-    parser.add_argument("--size", metavar="WxH", help="of each plot in inches, such as 3.3x2.6")
+    parser.add_argument("--size", metavar="WxH", help="each plot's inches, such as 3.3x2.6")
     parser.add_argument(
         "--no-caption", action="store_true", help="write each plot's caption to a .txt beside it"
     )

@@ -14,7 +14,7 @@ def main(arguments: list[str]) -> int:
     )
     parser.add_argument("run", type=Path, metavar="RUN", help="the folder of a finished run")
     parser.add_argument("input", type=Path, metavar="INPUT", help="a file, or a folder of images")
-    parser.add_argument("--out", type=Path, metavar="FILE", help="default: standard output")
+    parser.add_argument("--out", type=Path, metavar="FILE", help="the CSV (default: stdout)")
     given = parser.parse_args(arguments)
     if given.out and not given.out.absolute().parent.is_dir():
         raise InputError(f"There is no folder {given.out.parent} for --out. Create it.")

@@ -63,7 +63,7 @@ def _parser(presets: Mapping[str, Preset]) -> argparse.ArgumentParser:
     add("--preset", choices=list(presets), default="quick", help="quick (the default) takes "
         "minutes; full has the paper's sizes and takes hours")  # fmt: skip
     add("--out", type=Path, help="where to write (default: reproduction/PRESET)")
-    add("--only", nargs="+", action="extend", metavar="PART", help=f"of {', '.join(PARTS)}")
+    add("--only", nargs="+", action="extend", metavar="PART", help=f"any of {', '.join(PARTS)}")
     add("--seeds", type=int, metavar="N", help="seeds for each training run (quick: 1, full: 3)")
     add("--data-root", type=Path, metavar="DIR", help="where MNIST is (default: as for train)")
     add("--cutoff", type=float, metavar="SECONDS", help="give an estimation run only the "

@@ -19,7 +19,7 @@ from omegaconf import DictConfig, OmegaConf
 
 from fedsim.errors import FedsimError, InputError
 from fedsim.experiments.console import enter_job, log_to_terminal, on_signal, sturdy_streams
-from fedsim.experiments.launching import advice, composing, sweeps
+from fedsim.experiments.launching import advice, composing, keys, sweeps
 from fedsim.experiments.runs.folder import read_json
 from fedsim.experiments.runs.job import Job
 
@@ -33,6 +33,9 @@ log = logging.getLogger(__name__)
 
 def launch(command: str, arguments: list[str], work: Work) -> int:
     """Run `work` for the settings in `arguments`, for each of a sweep's, or for `resume=DIR`."""
+    if {"--help", "-h"} & {*arguments}:
+        print(keys.help_text(command))
+        return 0
     sweep = any(a in ("-m", "--multirun", "hydra.mode=MULTIRUN") for a in arguments)
     arguments = [composing.with_paths_quoted(argument, sweep) for argument in arguments]
     if sweep:  # Hydra takes no flag between two overrides
@@ -93,8 +96,8 @@ def _job(command: str, config: DictConfig, node: Any, work: Work) -> float | Non
 
 def _run_hydra(command: str, arguments: list[str], work: Work) -> None:
     os.environ["HYDRA_FULL_ERROR"] = "1"  # Hydra then raises, and we word the message
-    shows = {"--help", "-h"} & {*arguments} or "job" in arguments or "--cfg=job" in arguments
-    sys.argv = [f"fedsim {command}", *arguments, *["--resolve"] * bool(shows)]
+    shows = "job" in arguments or "--cfg=job" in arguments
+    sys.argv = [f"fedsim {command}", *arguments, *["--resolve"] * shows]
     failures: list[Exception] = []
     cwd = Path.cwd()
 

@@ -108,6 +108,11 @@ class Roster:
                     f"{len(found)} answered within {timeout:g} s. Start the others, and check key "
                     "and peers in their node config. The run can then continue."
                 )
+            if not short:
+                log.warning(
+                    "Round %d needs %d nodes with a key, and has %d. It waits up to %g s for more.",
+                    number, least, len(found), timeout,
+                )  # fmt: skip
             time.sleep(_POLL_SECONDS * short)
             self.refresh(grid, timeout)
             short = True

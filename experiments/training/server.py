@@ -186,8 +186,8 @@ class Server:
             raise FedsimError(
                 f"No valid report has come in {min(len(reports), _SILENT_ROUNDS)} rounds "
                 f"({', '.join(causes) or 'no reply in time'}). The nodes' logs give the cause: "
-                "check that they are running, allow this mechanism and epsilon, and have the "
-                "server's classes and shape."
+                "check that they are running, allow this mechanism and epsilon (or these peers), "
+                "have budget left, and have the server's classes and shape."
             )
 
     def model(self) -> nn.Module:

@@ -169,19 +169,19 @@ class NodeLedger:
         """
         with self._locked():
             self._follow_change()
+            identity = self._kept(_SELF)
             with database.transaction(self._path) as file:
                 if file.execute("SELECT 1 FROM masks WHERE digest = ?", (mask,)).fetchone():
                     raise InputError("This round's masks are used, and a second use would leak.")
                 (used,) = file.execute("SELECT COUNT(*) FROM masks").fetchone()
-                _require_memory_of(key, self._identity(file), used)
+                _count_masks(key, identity, used)  # if that cannot be written, nobody pays
                 if not (terms := file.execute("SELECT * FROM conversion").fetchone()):
                     terms = (*concentrated.best_order(budget[0], delta), delta)
                     file.execute("INSERT INTO conversion VALUES (?, ?, ?)", terms)
                 alpha, *once = terms
                 able = [u for u in users.tolist() if self._pay(file, u, rho, alpha, once, budget)]
                 file.execute("INSERT INTO masks VALUES (?)", (mask,))
-                identity = self._identity(file)
-            write_text(_count_beside(key), f"{identity} {used + 1}\n")
+            _count_masks(key, identity, used + 1)
         return np.array(able, np.int64)
 
     def _pay(
@@ -198,27 +198,17 @@ class NodeLedger:
             file.execute("INSERT OR REPLACE INTO masked VALUES (?, ?)", (user, total))
         return able
 
-    @staticmethod
-    def _identity(file: Any) -> str:
-        file.execute("INSERT OR IGNORE INTO rosters VALUES (?, ?)", (_SELF, secrets.token_hex(16)))
-        return str(
-            file.execute("SELECT name FROM rosters WHERE digest = ?", (_SELF,)).fetchone()[0]
-        )
 
-
-def _count_beside(key: Path) -> Path:
-    return key.with_name(f"{key.name}.used")
-
-
-def _require_memory_of(key: Path, identity: str, used: int) -> None:
+def _count_masks(key: Path, identity: str, used: int) -> None:
     """A file beside the key says which ledger has recorded its masks, and how many by then."""
-    if (path := _count_beside(key)).exists():
+    if (path := key.with_name(f"{key.name}.used")).exists():
         ledger, _, count = path.read_text(encoding="utf-8", errors="replace").partition(" ")
         if ledger != identity or not count.strip().isdecimal() or int(count) > used:
             raise InputError(
                 f"This ledger has been replaced or restored, and no longer knows every mask of the "
                 f"key {key}. Make a new key with fedsim keygen, and give the peers its public key."
             )
+    write_text(path, f"{identity} {used}\n")
 
 
 def _content(user: str) -> str:

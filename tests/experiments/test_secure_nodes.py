@@ -120,6 +120,15 @@ def test_a_ledger_that_has_forgotten_masks_needs_a_new_key(nodes, tmp_path, back
     assert "Make a new key" in caplog.text
 
 
+def test_a_key_in_a_folder_that_cannot_be_written_costs_nobody_anything(nodes, monkeypatch):
+    def read_only(*_):
+        raise InputError("Read-only file system")
+
+    monkeypatch.setattr("fedsim.privacy.node_ledger.write_text", read_only)
+    assert nodes.ask()[0].has_error()
+    assert not nodes.spent().any()
+
+
 def other_weights(content):
     content["arrays"]["1.bias"] = Array(np.float32([0, 1e-30]))
 
@@ -255,10 +264,11 @@ def test_a_node_that_fails_costs_one_round_and_comes_back(federation, three, cap
     assert federation.result()["lost_rounds"] == 1
 
 
-def test_too_few_nodes_stop_the_run(federation, three, monkeypatch):  # noqa: F811
+def test_too_few_nodes_stop_the_run(federation, three, capsys):  # noqa: F811
     link = Link(three, {"2": lambda link: link._contexts.pop(7)})
     with pytest.raises(FedsimError, match="needs 3 nodes"):
         federation.serve(link, f"{SECURE} colluding=2 engine.timeout=1")
+    assert "needs 3 nodes with a key, and has 2. It waits" in capsys.readouterr().err
 
 
 def test_keygen_makes_an_owners_key_once(scratch, capsys):

@@ -322,6 +322,6 @@ class Secure(Central):
         if self._void >= _MOST_VOID:
             raise FedsimError(
                 f"{self._void} rounds in a row were void: {cause}. Check that all nodes run one "
-                "release of fedsim, and leave out any that you doubt. The run can then continue."
+                "release of fedsim, and continue. Or start a new run without any that you doubt."
             )
         return self._lose(cause)

@@ -1,10 +1,11 @@
 """The names in the messages between the two sides.
 
-A roster query is answered with ROSTER = {users, rank, name, fixed}. A training request holds MODEL,
-USERS, the caller's own CONFIG, and REQUEST = {version, round, part, first-user, round-seed, clip,
-format, fingerprint, name, fixed}. Its reply holds REPORTS and RECEIPT = {round, part, format,
-fingerprint}, and nothing else. While the clip adapts, REQUEST has `voting`, the chance that a user
-votes on it, and the record REPORTS holds VOTES too: see `fedsim.privacy.clipping`.
+A roster query is answered with ROSTER = {users, rank, name, fixed, key}. A training request holds
+MODEL, USERS, the caller's own CONFIG, the step's SHARED, the trust model's OPTIONS, and REQUEST =
+{version, round, part, first-user, round-seed, clip, voting, trust, user-state, format, fingerprint,
+name, fixed}. Its reply holds REPORTS and RECEIPT = {round, part, format, fingerprint, users}. If
+`voting`, the chance that a user votes on the clip, is above 0, the record REPORTS may hold VOTES
+too: see `fedsim.privacy.clipping`. Only a simulation adds STATES, and `blank` to RECEIPT.
 
 `name` stands for a node's list of users, and is empty for a node without a ledger. MODEL holds the
 weights that train. `fixed` is a digest of the others, which MODEL holds too if the node lacks them.

@@ -55,6 +55,7 @@ class Roster:
         self.keys = {} if keys is None else keys
         self._failures: Counter[int] = Counter()
         self._away: dict[int, int] = {}  # nodes that failed, and the round in which to ask again
+        self._absent: set[int] = set()  # from the last roster
         self.nodes, self.members, self.fixed = list(members), list(members.values()), fixed
         self.bounds = np.cumsum([0, *(member.users for member in self.members)])
         self._waiting: dict[int, Member | None] = {}  # nodes that came later, and replace no member
@@ -81,7 +82,6 @@ class Roster:
         for node in nodes:
             self._failures[node] += 1
             self._away[node] = number + 2 ** self._failures[node]
-            log.warning("Node %d is left out of the roster, until it answers again.", node)
 
     def ready(self, grid: Grid, number: int, least: int, timeout: float) -> dict[int, str]:
         """The keys of the members that round `number` can rely on, once there are `least`."""
@@ -101,6 +101,12 @@ class Roster:
                 if node in present and node not in self._away and key in sound and key
             }
             if len(found) >= least:
+                for node in (absent := keys.keys() - found.keys()) - self._absent:
+                    until = (
+                        "answers again" if keys[node] in sound - {""} else "has a key of its own"
+                    )
+                    log.warning("Node %d is left out of the roster, until it %s.", node, until)
+                self._absent = absent
                 return found
             if short and time.monotonic() > deadline:
                 raise FedsimError(

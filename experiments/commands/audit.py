@@ -30,7 +30,7 @@ def run(config: AuditConfig, folder: Path) -> dict[str, Any]:
     users = min(dim, _MOST_USERS)
     # One round shows independent noise. Correlated noise needs a run of several epochs.
     correlated = config.noise != AuditConfig.noise
-    epochs = config.epochs or (4 if correlated else None)
+    epochs = 4 * correlated if config.epochs is None else whole("epochs", config.epochs, 1)
     cohort = max(1, users // 4 if correlated else users)
     cohort = cohort if config.cohort is None else whole("cohort", config.cohort, 1, users)
     users = users if config.sampling == "poisson" or epochs else cohort
@@ -84,7 +84,8 @@ def run(config: AuditConfig, folder: Path) -> dict[str, Any]:
     among = "" if whole_round else f"; best of {len(found.candidates)} pairs"
     what = "releases" if whole_round else "reports"
     if whole_round:
-        size += f", in runs of {total.rounds:,} whole rounds of {cohort:,} users"
+        size += f", in runs of {total.rounds:,} whole round{'s' * (total.rounds > 1)}"
+        size += f" of {cohort:,} users"
     elif total.trusted:
         size += f", for single reports, as {total.trusted} gets them"
     print_summary(

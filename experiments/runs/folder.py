@@ -75,6 +75,8 @@ def require_same_settings(folder: Path, command: str, settings: dict[str, Any]) 
         changed = [key for key in changed if not is_movable(key)]
     elif (folder / RESULT).exists():
         finished = (folder / RESULT).stat().st_mtime
+        if now.get("trust") == "secure" or command == "plan":  # each node adds a share of noise
+            changed += ["nodes"] * (before["nodes"] != now["nodes"])
         files = {key: Path(now[key]) for key in _FILES if now.get(key)}
         changed += [
             f"the content of {key}" for key, file in files.items() if _last_change(file) > finished

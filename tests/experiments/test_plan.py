@@ -100,3 +100,10 @@ def test_the_settings_hold_every_key_that_moved_the_error(keys, caplog):
 def test_real_vectors_get_all_of_the_noise():
     with pytest.raises(InputError, match="stated ε"):
         fedsim.estimate(np.ones((5, 3)), trust="central", total_epsilon=1, noise_cohort=500)
+
+
+def test_a_finished_secure_run_is_no_answer_for_other_nodes(tmp_path):
+    keys = {"trust": "secure", "total_epsilon": 1, "dim": 4, "repeats": 1, "out": tmp_path}
+    assert fedsim.estimate(**keys, nodes=2).summary == fedsim.estimate(**keys, nodes=2).summary
+    with pytest.raises(InputError, match="differs in nodes"):
+        fedsim.estimate(**keys, nodes=20)

@@ -264,6 +264,12 @@ def test_a_node_that_fails_costs_one_round_and_comes_back(federation, three, cap
     assert federation.result()["lost_rounds"] == 1
 
 
+def test_a_node_without_a_key_is_named_once(federation, three, capsys):  # noqa: F811
+    three[7] = federation.node("2", slice(80, 120))
+    assert federation.serve(Link(three), SECURE) == "finished"
+    assert capsys.readouterr().err.count("7 is left out of the roster, until it has a key") == 1
+
+
 def test_too_few_nodes_stop_the_run(federation, three, capsys):  # noqa: F811
     link = Link(three, {"2": lambda link: link._contexts.pop(7)})
     with pytest.raises(FedsimError, match="needs 3 nodes"):

@@ -145,3 +145,10 @@ def test_a_spoilt_sum_voids_the_round_and_in_the_end_the_run(at, cause):
 def test_what_cannot_work_is_refused(keys, message):
     with pytest.raises(InputError, match=message):
         build(**{"total_epsilon": 1, **keys})
+
+
+def test_the_setting_says_what_sixteen_bits_cost():
+    keys = {"dim": 26010, "users": 600, "epochs": 10, "trust": "secure", "total_epsilon": 1}
+    wide, narrow = (fedsim.private_sum(**keys, secure_bits=bits) for bits in (32, 16))
+    assert "rounding" not in wide.setting()
+    assert f"takes {narrow.multiplier / wide.multiplier:.2g} times the noise" in narrow.setting()

@@ -242,11 +242,11 @@ class Secure(Central):
         return (_length(self.mechanism.dim, self._vote) * self.terms.secure_bits + _SPARE_BITS) // 8
 
     def setting(self) -> str:
-        terms = self.terms
-        return (
-            f"{super().setting()}, in shares from {terms.nodes} nodes, of which "
-            f"{terms.colluding} may collude"
-        )
+        terms, length = self.terms, _length(self.mechanism.dim, self._vote)
+        words = f"in shares from {terms.nodes} nodes, of which {terms.colluding} may collude"
+        if (rounding := 1 + math.sqrt(length) / (self._reach * self._unit)) > 1.1:
+            words += f"; rounding to {terms.secure_bits} bits takes {rounding:.2g} times the noise"
+        return f"{super().setting()}, {words}"
 
     def for_audit(self) -> "Secure":
         other = Secure(self.terms, self.mechanism)

@@ -7,6 +7,7 @@ import re
 import shlex
 import struct
 import subprocess
+import sys
 import tomllib
 from pathlib import Path
 
@@ -59,6 +60,10 @@ def run_shell(text):
             case ["pip", "install", wanted] if wanted.startswith(".["):
                 project = tomllib.loads((ROOT / "pyproject.toml").read_text())["project"]
                 assert wanted[2:-1] in project["optional-dependencies"]
+            case ["pip", "install", "-r", listed]:
+                assert Path(listed).read_text()
+            case ["python", script, *arguments]:
+                subprocess.run([sys.executable, script, *arguments], check=True)
             case _:
                 assert command == ["source", ".venv/bin/activate"]
 
@@ -89,4 +94,6 @@ def write_files():
         for row, image in enumerate(pixels):
             (folder := Path("photos", part, "ab"[row % 2])).mkdir(parents=True, exist_ok=True)
             Image.fromarray(image).save(folder / f"{row}.png")
+    people = (f"{20 + n % 47}, {'FM'[n % 2]}, {'<=50K' if n % 5 else '>50K'}" for n in range(1300))
+    Path("adult.csv").write_text("\n".join(["age, sex, target", *people]))
     np.savetxt("vectors.csv", rng.normal(size=(20, 8)), delimiter=",")

@@ -87,10 +87,12 @@ def require_agreement(
             continue
         if not np.isfinite(wanted).all():
             raise InputError("The run's model gives NaN or infinity: it diverged. Train again.")
-        # A regression's numbers may be large, and yet differ little from each other.
-        allowed = tolerance * (1 if options else np.ptp(wanted)) + 1e-5 * abs(wanted).max()
-        if not (error := abs(np.array(found, float) - wanted).max()) <= allowed:
-            raise _refusal(f"is up to {error:.2g} from the run in the column {name!r}")
+        given = np.array(found, float)
+        if options:  # probabilities near 0 or 1 would hide a fault that their logarithms show
+            given, wanted = (np.log(np.maximum(x, 1e-30)) for x in (given, wanted))
+        scale = max(1, -wanted.min()) if options else np.ptp(wanted)
+        if not abs(given - wanted).max() <= tolerance * scale + 1e-5 * abs(wanted).max():
+            raise _refusal(f"is too far from the run in the column {name!r}")
 
 
 def _columns(text: str) -> list[tuple[str, ...]]:

@@ -26,7 +26,7 @@ STATEMENT = "privacy.txt"
 
 _SCRIPT = "fedsim.experiments.export.predict"
 _INSTEAD = "Use fedsim predict or fedsim.load for this run"
-# Of a probability. Two libraries may round a resized pixel differently.
+# As a share of the answers' range. Two libraries may round a resized pixel differently.
 _TOLERANCE, _WITH_RESIZING = 1e-3, 2e-2
 
 log = logging.getLogger(__name__)
@@ -120,5 +120,6 @@ def _write_code(folder: Path, raw: data.Schema, pretrained: dict[str, Any] | Non
     if raw.kind != "table" and len(raw.shape) > 1:
         needed += ["pillow", "tqdm"]
     needed += ["tokenizers"] * ("prompt" in (pretrained or ()))
-    pins = (f"{name}>={importlib.metadata.version(name)}\n" for name in sorted(needed))
+    # Exactly those that the export is checked with: a later release may read or tokenise otherwise.
+    pins = (f"{name}=={importlib.metadata.version(name)}\n" for name in sorted(needed))
     write_text(folder / "requirements.txt", "".join(pins))

@@ -122,7 +122,7 @@ def _finished(folder: Path, settings: coverage.Fields, result: coverage.Fields) 
 
 def _unfinished(folder: Path, settings: coverage.Fields) -> Spending:
     """A local run's ledger has what was spent. Any other run never passes its `total_epsilon`."""
-    epsilon, delta, party = math.inf, 0.0, _trust(settings).trusted
+    epsilon, delta, party = math.inf, 0.0, trust_model(settings.get("trust", "local")).trusted
     if party is None and (folder / ledger.NAME).exists():
         epsilon, delta = ledger.most_spent(folder / ledger.NAME)
     elif settings.get("total_epsilon") and not settings.get("noise_cohort"):

@@ -26,7 +26,7 @@ QUICK = {"rounds": 2, "trust": "central", "total_epsilon": 8, "seed": None, "pro
 ALONE = """
 import importlib.metadata as metadata, os, re, runpy, sys
 folder = sys.argv.pop(1)
-allowed = set(re.findall("(.*)>=", open(folder + "/requirements.txt").read()))
+allowed = set(re.findall("(.*)==", open(folder + "/requirements.txt").read()))
 allowed |= {"et_xmlfile"} if "openpyxl" in allowed else set()
 packages = metadata.packages_distributions() | {"fedsim": []}
 class Absent:

@@ -4,6 +4,7 @@ import http.server
 import json
 import shutil
 import threading
+from pathlib import Path
 
 import numpy as np
 import peft
@@ -18,11 +19,13 @@ import fedsim
 from fedsim.data import Dataset, Source
 from fedsim.data.schema import Schema
 from fedsim.errors import InputError
+from fedsim.experiments.cli import main
 from fedsim.models import catalogue
 from fedsim.models.hf.images import ImageNetwork
 from fedsim.models.inputs import Preparation
 from tests import manual
 from tests.experiments.test_deployed_runs import Link, federation  # noqa: F401
+from tests.experiments.test_export import assert_same_csv
 
 WORDS = ["[PAD]", "[UNK]", "[CLS]", "[SEP]", "[MASK]", "good", "bad", "film", "a", "very"]
 SMALL = {"hidden_size": 16, "num_hidden_layers": 1, "num_attention_heads": 2}
@@ -232,6 +235,18 @@ def test_a_run_with_an_encoder_predicts_sentences(models, reviews, tmp_path):
     assert fedsim.load(tmp_path / "run")(TEXTS).tolist() == ["yes", "no", "no", "yes"]
 
 
+@pytest.mark.parametrize("name", ["bert", "vit"])
+def test_a_head_is_exported_with_its_encoder(models, reviews, name, scratch, no_plot, capsys):
+    np.save("new.npy", PIXELS)
+    pair, new = (PIXELS, np.arange(5) % 2), reviews["path"] if name == "bert" else "new.npy"
+    source = {"data": reviews} if name == "bert" else {"train": pair, "test": pair}
+    fedsim.train(encoder=str(models / name), **source, **QUICK, seed=None, out="run")
+    assert main(["export", "run", "shipped"]) == 0
+    assert_same_csv(capsys, new, tolerance=1e-2 if name == "vit" else 1e-4)
+    files = filter(Path.is_file, Path("shipped").rglob("*"))
+    assert [path for path in files if str(models).encode() in path.read_bytes()] == []
+
+
 def test_lora_trains_an_adapter_that_peft_loads(models, reviews, tmp_path):
     node, out = {"name": str(models / "bert"), "lora": 2}, tmp_path / "run"
     run = fedsim.train(node, data=reviews, out=out, **{**QUICK, "epochs": 2})
@@ -246,6 +261,12 @@ def test_lora_trains_an_adapter_that_peft_loads(models, reviews, tmp_path):
     with torch.no_grad():
         expected = tuned(**inputs).logits.softmax(dim=1).amax(dim=1)
     np.testing.assert_allclose(fedsim.load(out).table(TEXTS)["probability"], expected, atol=1e-5)
+
+
+def test_a_tuned_model_is_not_exported(models, reviews, scratch, no_plot, capsys):
+    fedsim.train({"name": str(models / "bert"), "lora": 1}, data=reviews, out="run", **QUICK)
+    assert main(["export", "run", "shipped", "--seeded"]) == 1
+    assert "model=hf cannot be exported" in capsys.readouterr().err
 
 
 def test_a_language_model_brings_its_tokenizer(models, reviews, tmp_path, monkeypatch):

@@ -76,7 +76,7 @@ def run(config: PrivacyConfig, folder: Path) -> dict[str, Any]:
     else:
         result["delta_total"] = min(1.0, result["delta_total"])
         result |= _what_ifs(mechanism, config, total.planned)
-        lines |= _wording(result, mechanism) | {"Not covered": _NOT_COVERED}
+        lines |= _guarantee_lines(result, mechanism) | {"Not covered": _NOT_COVERED}
     indent = "\n" + " " * (max(map(len, lines)) + 2)
     lines = {label: text.replace("\n", indent) for label, text in lines.items()}
     print_summary({**lines, "Folder": str(folder)})
@@ -113,7 +113,7 @@ def _what_ifs(mechanism: Mechanism, config: PrivacyConfig, reports: int) -> dict
     return found
 
 
-def _wording(result: dict[str, Any], mechanism: Mechanism) -> dict[str, str]:
+def _guarantee_lines(result: dict[str, Any], mechanism: Mechanism) -> dict[str, str]:
     epsilon, delta, epochs = mechanism.epsilon, result["delta"], result["epochs"]
     reports = f"{epochs:,} report{'s' * (epochs != 1)}"
     odds = f"{rounded(math.exp(epsilon), ROUND_CEILING)} times likelier"

@@ -9,7 +9,7 @@ from contextlib import closing, contextmanager
 from pathlib import Path
 
 from fedsim.checks import one_of
-from fedsim.errors import InputError, require_extra
+from fedsim.errors import InputError, refusing, require_extra
 from fedsim.files import write_text, writing
 
 NAME = "metrics.csv"
@@ -39,10 +39,8 @@ def read_rows(folder: Path, rounds: int) -> list[Row]:
     """The first `rounds` rows, without those that a crash left beyond."""
     path = folder / NAME
     text = path.read_text(encoding="utf-8", errors="replace") if path.exists() else ""
-    try:
+    with refusing(f"{path} has been edited", "Restore it to resume."):
         rows = [_parsed(row) for row in csv.DictReader(text.splitlines()[: 1 + rounds])]
-    except (KeyError, TypeError, ValueError) as error:
-        raise InputError(f"{path} has been edited. Restore it to resume.") from error
     if len(rows) < rounds:
         raise InputError(f"{path} lacks rounds up to {rounds}. Restore it to resume.")
     return rows

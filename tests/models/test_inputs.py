@@ -114,11 +114,11 @@ def test_equal_components_and_repeated_rows_get_one_basis():
 
 
 def test_cluster_features_draw_a_class_together():
-    def likeness(clusters):
+    def similarity(clusters):
         found = fitted(clumps(300, 600), clusters=clusters, norm=1)[1]
         return np.linalg.norm(found.x_train[found.y_train == 0].mean(axis=0))
 
-    assert likeness(0) < 0.75 < 0.9 < likeness(1)
+    assert similarity(0) < 0.75 < 0.9 < similarity(1)
 
 
 def test_a_restored_preparation_gives_the_training_features():

@@ -15,7 +15,7 @@ from fedsim.clients.algorithm import OwnUpdate, Update
 from fedsim.clients.policy import NodePolicy
 from fedsim.clients.requests import TrainRequest, fixed_digest, read_request, read_weights
 from fedsim.clients.trainer import LocalTrainer
-from fedsim.clients.updates import OwnUpdates, Updates
+from fedsim.clients.updates import OwnUpdates, Updates, WeightedUpdates
 from fedsim.errors import FedsimError, InputError
 from fedsim.mechanisms.base import Mechanism
 from fedsim.models.weights import digest
@@ -106,12 +106,16 @@ class PrivateClient:
         trainer = self.trainer.one_by_one if real else self.trainer
         streams = user_streams(ids, self.seed, request.sender.round.seed)
         plain = Updates(ids, trainer, users, streams, simulation)
-        if not isinstance(self.update, OwnUpdate):
-            return plain
-        arrays = protocol.record(message.content, protocol.SHARED, ArrayRecord)
-        shared = {name: array.numpy() for name, array in arrays.items()}
-        number = request.sender.round.number
-        return OwnUpdates(ids, plain, self.update, number, shared, states, self._names(users))
+        told = request.sender.round
+        vectors: Vectors = plain
+        if isinstance(self.update, OwnUpdate):
+            arrays = protocol.record(message.content, protocol.SHARED, ArrayRecord)
+            shared = {name: array.numpy() for name, array in arrays.items()}
+            names = self._names(users)
+            vectors = OwnUpdates(ids, plain, self.update, told.number, shared, states, names)
+        if trainer.user_weights is None:
+            return vectors
+        return WeightedUpdates(ids, vectors, told.clip * trainer.user_weights[users])
 
 
 def _content(reply: Reply, whole: Array, request: TrainRequest) -> RecordDict:

@@ -90,6 +90,11 @@ class LocalTrainer:
             faulty = faulty | unknown
         so_far = np.concatenate([[0], np.cumsum(faulty[self._partition.examples])])
         self._blank = np.diff(so_far[self._partition.offsets]) > 0
+        self.user_weights: ndarray | None = None  # the mean of each user's class weights
+        if task.class_weights is not None:
+            each = task.class_weights.numpy().take(y[self._partition.examples], mode="clip")
+            owners = np.arange(self.users).repeat(self._sizes)
+            self.user_weights = np.bincount(owners, each, self.users) / self._sizes.clip(min=1)
 
         inputs, targets = probe(x, task, MADE_UP).numpy(), task.made_up(y, MADE_UP).numpy()
         made_up = Examples(inputs, targets, (inputs[0], targets[0]), self._device)

@@ -4,10 +4,12 @@ from collections.abc import Callable, Mapping, MutableMapping
 from dataclasses import dataclass
 from typing import Any
 
+import numpy as np
 from numpy import ndarray
 
 from fedsim.clients.algorithm import OwnUpdate
 from fedsim.clients.trainer import LocalTrainer
+from fedsim.mechanisms.ball import measure
 from fedsim.privacy.sending import Vectors
 from fedsim.randomness import PrivateRandomness
 
@@ -39,6 +41,26 @@ class Updates(Vectors):
 
     def clipped_sum(self, clip: float) -> tuple[ndarray, ndarray]:
         return self.trainer.clipped_sum(self.users, self.streams, clip, strict=self.strict)
+
+
+@dataclass(frozen=True)
+class WeightedUpdates(Vectors):
+    """`updates`, each clipped to its own length in `clips`, which is at most the round's clip.
+
+    One clip for all would undo the class weights, by giving every large update the same length.
+    """
+
+    ids: ndarray
+    updates: Vectors
+    clips: ndarray
+
+    def in_batches(self, work: Callable[[slice, Any], None]) -> None:
+        def shorten(rows: slice, batch: ndarray) -> None:
+            with np.errstate(all="ignore"):  # an update that is zero or NaN stays as it is
+                factors = np.fmin(1, self.clips[rows] / measure(batch)[2])
+            work(rows, batch * factors[:, None].astype(batch.dtype))
+
+        self.updates.in_batches(shorten)
 
 
 @dataclass(frozen=True)

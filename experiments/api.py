@@ -42,9 +42,9 @@ def train(
     `model` is a torch module, which stays as it is, or the name of a built-in one. `train` and
     `test` are pairs (x, y), torch or Hugging Face data sets, or pandas frames, and `user_ids` gives
     each training example's user. Without `train`, `data` names the data. `loss` and `metrics`
-    are functions of (scores, y). `callback` gets each round's row. `update`, `combine`, `step`
-    and `mechanism` may be objects of your own. `out` names a run's folder,
-    where the same call goes on after a stop; without it nothing is written.
+    are functions of (scores, y), and `metrics` may list names such as "auc". `callback` gets each
+    round's row. `update`, `combine`, `step` and `mechanism` may be objects of your own. `out` names
+    a run's folder, where the same call goes on after a stop; without it nothing is written.
 
     Bad arguments raise ValueError.
     """
@@ -149,13 +149,20 @@ def _with_objects(
         keys["model"] = model
     elif model is not None:
         raise InputError(f"model must be a torch.nn.Module or a name, not {type(model).__name__}.")
+    if isinstance(asked := objects.metrics, str | list | tuple):  # names, and perhaps functions
+        each = [asked] if isinstance(asked, str) else asked
+        own = {getattr(f, "__name__", type(f).__name__).strip("<>"): f for f in each if callable(f)}
+        if len(own) < sum(map(callable, each)):
+            raise InputError("Two functions in metrics have one name. Give them in a dict.")
+        keys["metrics"] = [name for name in each if not callable(name)]
+        objects = replace(objects, metrics=own or None)
     if hasattr(task := keys.get("task"), "loss") and not isinstance(task, Mapping | type):
         objects = replace(objects, task=keys.pop("task"))
         keys["task.name"] = type(task).__name__
     for key in (*HOOKS, "mechanism"):
-        if callable(own := keys.get(key)) or hasattr(own, "report_bytes"):
-            objects = replace(objects, hooks=objects.hooks | {key: own})
-            name = getattr(own, "__name__", type(own).__name__)
+        if callable(hook := keys.get(key)) or hasattr(hook, "report_bytes"):
+            objects = replace(objects, hooks=objects.hooks | {key: hook})
+            name = getattr(hook, "__name__", type(hook).__name__)
             keys[key] = {"_target_": name} if key == "mechanism" else name
     if objects.train is not None:
         source = keys.get("data") or {}

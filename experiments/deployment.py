@@ -85,8 +85,10 @@ def _refuse_what_nodes_cannot_do(config: TrainConfig, problem: Problem) -> None:
         raise InputError("Deployed nodes run built-in mechanisms only, without the shortcut.")
     if config.attack is not None:
         raise InputError("attack plays hostile users in a simulation. Leave it out.")
-    if config.users is not None or config.engine.name != "local":
-        raise InputError("Deployed nodes have their own users. Leave out users and engine.")
+    if (config.users, config.max_users, config.engine.name) != (None, None, "local"):
+        raise InputError(
+            "Deployed nodes have their own users. Leave out users, max_users and engine."
+        )
     if config.data.validation and problem.preparation.state()[1]:
         raise InputError(
             "Nodes fit the features to their copy of the test set, and have none of the server's "
@@ -101,12 +103,14 @@ def _instructions(plan: Plan, problem: Problem) -> ConfigRecord:
     if needed is not None:
         mechanism = mechanism_arguments(replace(config, **needed._asdict()))
     mechanism.pop("shortcut", None)
+    weights = problem.task.class_weights
+    newer = {"update": config.update, "class_weights": weights is not None and weights.tolist()}
     content = {
         "mechanism": mechanism,
         "model": None if config.model.get("_target_") else config.model,
         "encoder": config.encoder,
-        # Here a node of a release without such updates refuses it, and does not pass it over.
-        "local": asdict(config.local) | ({"update": config.update} if config.update else {}),
+        # Here a node of a release without these refuses them, and does not pass them over.
+        "local": asdict(config.local) | {key: value for key, value in newer.items() if value},
         "task": config.task["name"],
         "standardize": config.data.standardize,
         "vocabulary": vocabulary(problem.raw),

@@ -4,15 +4,17 @@ import json
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import fields, replace
+from functools import partial
 from pathlib import Path
 from typing import Any
 
 import numpy as np
+import torch
 from flwr.app import ConfigRecord, Context, Message
 from flwr.clientapp import ClientApp
 
 from fedsim import data, protocol
-from fedsim.checks import one_of
+from fedsim.checks import one_of, real
 from fedsim.clients import LocalTrainer, NodePolicy, PrivateClient, kept
 from fedsim.clients.algorithm import OwnUpdate
 from fedsim.clients.app import discreet, roster, serve
@@ -27,13 +29,20 @@ from fedsim.models.checks import dimension, layout
 from fedsim.privacy.node_ledger import NodeLedger
 from fedsim.protocol import RefusedError
 from fedsim.randomness import derive
-from fedsim.tasks import TASKS
+from fedsim.tasks import TASKS, Classification, Task
 
 client_app = ClientApp()
 
 Node = Mapping[str, Any]  # the --node-config
 
-_DATA_KEYS = {f.name for f in fields(data.Source)} - {"name", "root", "path", "validation", "csv"}
+_DATA_KEYS = {f.name for f in fields(data.Source)} - {
+    "name",
+    "root",
+    "path",
+    "validation",
+    "csv",
+    "subgroup",
+}
 _CSV_KEYS = {f"csv-{field.name}": field.name for field in fields(CsvOptions)}
 _KEYS = (
     *NodePolicy.config_keys(), *sorted(_DATA_KEYS), *_CSV_KEYS, "data", "kind", "task", "model",
@@ -113,6 +122,7 @@ def _report(message: Message, context: Context) -> Message:
         asked = parse_json(str(told["task"]))
         if (hook := asked["local"].pop("update", None)) not in (None, node.get("update")):
             raise RefusedError(f"The server asks for {hook!r}. Name it as this node's update.")
+        weights = asked["local"].pop("class_weights", None)
         local, model_node = policy.local(asked["local"]), _allowed_model(node, asked)
         policy.allow_description(asked["mechanism"])
         if asked.get("task", task_node["name"]) != task_node["name"]:
@@ -138,7 +148,7 @@ def _report(message: Message, context: Context) -> Message:
         public = _public(preparation, dataset, context, str(told["task"]))
         if chosen := catalogue.server_may_choose(model_node):
             policy.allow_model(catalogue.parameters(model_node, public.schema), 0)
-        task = build_task(task_node, public.schema, _NO_OBJECTS)
+        task = build_task(task_node, public.schema, _NO_OBJECTS, partial(_weigh, weights))
         model = build_model(model_node, public, task, _NO_OBJECTS, 0)
         if chosen:
             policy.allow_model(0, sum(not any(layer.children()) for layer in model.modules()))
@@ -163,6 +173,15 @@ def _report(message: Message, context: Context) -> Message:
         return PrivateClient(trainer, mechanism, user_ids=ids, update=update)
 
     return serve(message, context, model, mechanism, len(ids), client, (policy, ledger))
+
+
+def _weigh(weights: Any, task: Task | None) -> None:
+    """Take the class weights that the server has from the public set, if it sent any."""
+    if weights is None:
+        return
+    if not isinstance(task, Classification) or len(weights) != task.schema.outputs:
+        raise RefusedError("The server's class weights are not for this node's classes.")
+    task.class_weights = torch.tensor([real("A class weight", each, 0, 1) for each in weights])
 
 
 def _public(

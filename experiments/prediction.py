@@ -42,10 +42,14 @@ class Predictor:
         first, *more = columns.values()
         return np.stack([first, *more], axis=1) if more else first
 
-    def table(self, inputs: Any) -> dict[str, ndarray]:
-        """The columns that `fedsim predict` writes: what each row is, and its answers."""
+    def table(self, inputs: Any, *, probabilities: bool = False) -> dict[str, ndarray]:
+        """The columns that `fedsim predict` writes: what each row is, and its answers.
+
+        `probabilities` adds `probability_NAME` for every class or label.
+        """
         prepared = data.prepare(self.raw, inputs)
-        return as_columns(prepared.names, self._answers(prepared), self.task.schema.labels)
+        answers = self._answers(prepared, probabilities)
+        return as_columns(prepared.names, answers, self.task.schema.labels)
 
     @torch.no_grad()
     def scores(self, prepared: data.Inputs) -> Iterator[torch.Tensor]:
@@ -60,8 +64,13 @@ class Predictor:
                 scores = scores.reshape(*batch.shape, -1)[torch.arange(len(batch)), last]
             yield scores.reshape(len(batch), -1)
 
-    def _answers(self, prepared: data.Inputs) -> dict[str, ndarray]:
-        parts = list(map(self.task.predict, self.scores(prepared)))
+    def _answers(self, prepared: data.Inputs, probabilities: bool = False) -> dict[str, ndarray]:
+        parts = []
+        for scores in self.scores(prepared):
+            chances = self.task.probabilities(scores) if probabilities else {}
+            if probabilities and not chances:
+                raise InputError("This run has no classes, so no probabilities. Ask for none.")
+            parts.append(self.task.predict(scores) | chances)
         columns = {name: np.concatenate([part[name] for part in parts]) for name in parts[0]}
         if prepared.lengths is not None and "token" in columns:
             columns["token"] = np.array(data.token_text(self.raw, columns["token"]), object)

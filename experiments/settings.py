@@ -148,9 +148,15 @@ class TrainConfig(TrustConfig):
     #: Deals the examples to this many made-up users. Otherwise the data names the users, or each
     #: example is one.
     users: int | None = None
+    #: Trains on only this many of the real users, drawn by `seed`. A larger number adds to them.
+    max_users: int | None = None
     partition: PartitionConfig = field(default_factory=PartitionConfig)
     #: The loss and the metrics, by name. `task._target_=module.Class` names your own.
     task: dict[str, Any] = field(default_factory=lambda: {"name": "classification"})
+    #: Metrics to score after every epoch, and not only at the end, as `[auc,recall]`.
+    metrics: Any = None
+    #: `balanced` weighs each class inversely to its count in the test set, in loss and clip.
+    class_weight: str | None = None
     #: A frozen encoder before the model: `scattering`, a name on the Hugging Face hub, or a folder.
     #: The model is then `linear`, unless you name another.
     encoder: str | None = None

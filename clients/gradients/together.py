@@ -109,6 +109,7 @@ class Together(Path):
         lanes = Lanes(users, width, drop)
         scores = self._replay(lanes, x, weights)
         narrow = type(self._task) is Classification and scores[0].numel() <= FEW
+        narrow &= self._task.class_weights is None
         if narrow and isinstance(totals[0], Terms):  # torch then vectorises over the examples
             losses = F.cross_entropy(scores.reshape(len(y), -1).T[None], y[None], reduction="none")
         else:

@@ -16,12 +16,12 @@ class Disclosure(Enum):
 _NAMES = {
     Disclosure.COVERED: """
         accuracy validation_accuracy loss validation_loss clip reports dropped bytes_up
-        lost_rounds
+        lost_rounds baseline standard_errors subgroups user_spread
         model.safetensors checkpoint.safetensors adapter learning_curve.png
     """,
     Disclosure.PUBLIC: """
         format command versions task metrics objective objects public_data server_only
-        privacy_unit not_covered
+        privacy_unit not_covered positive_class
         mechanism dim k report_bytes shortcut adaptive_clip private_noise default_seed
         users cohort round epoch epochs rounds planned_rounds complete learning_rate bytes_down
         trust adjacency sampling delta total_epsilon noise_multiplier noise_cohort
@@ -34,7 +34,7 @@ _NAMES = {
     Disclosure.OPERATOR: """
         gradients blank_updates seconds seconds_per_round
         result.json metrics.csv tensorboard train.log shuffler.safetensors user_states.sqlite
-        noise.safetensors .given.json .users.json
+        noise.safetensors predictions.csv .given.json .users.json
     """,
 }
 # What would tell of a secret choice of users, by the setting that makes one.

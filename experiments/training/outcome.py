@@ -13,12 +13,13 @@ from fedsim.experiments.console import print_summary
 from fedsim.experiments.runs import checkpoint, coverage, disclosure, results
 from fedsim.experiments.runs.folder import FORMAT, INPUT_TENSORS, INPUTS
 from fedsim.experiments.settings import flat
-from fedsim.experiments.training import user_states
+from fedsim.experiments.training import scoring, user_states
 from fedsim.experiments.training.server import Server
 from fedsim.files import write_json
 from fedsim.models import blueprint, hf, weights
 from fedsim.privacy.trust import TRUSTS
 from fedsim.tasks import TASKS
+from fedsim.tasks.assessment import assess
 
 DEFAULT_SEED = (
     "This run's noise comes from the default seed, 0, so anyone can remove it, and its ε protects "
@@ -28,7 +29,6 @@ _BLANK = (
     "%s updates were zero or not finite, and taught the model nothing. Look for unusable rows, "
     "a loss that is NaN or flat, and users without examples."
 )
-_TITLES = {"rmse": "RMSE", "r2": "R²"} | {x: x.title() for x in ("accuracy", "f1", "perplexity")}
 _COUNTED = ("reports", "dropped", "bytes_up", "bytes_down")
 
 log = logging.getLogger(__name__)
@@ -77,8 +77,11 @@ def summarise(server: Server, default_seed: bool) -> dict[str, Any]:
 
 
 def _scored(server: Server) -> dict[str, Any]:
-    """Each metric under its own name, or with `validation_` before it. The other is None."""
-    scores, objective = server.scores(), server.problem.task.objective
+    """Each metric under its own name, or with `validation_` before it. The other is None.
+
+    A user's own metric keeps its name, even that of a field of the assessment.
+    """
+    scores, objective = server.scores(final=True), server.problem.task.objective
     found: dict[str, Any] = {
         "task": server.plan.config.task["name"],
         "metrics": list(scores),
@@ -87,7 +90,9 @@ def _scored(server: Server) -> dict[str, Any]:
     held_out = bool(server.plan.config.data.validation)
     for name, value in {"accuracy": None, **scores}.items():
         found[name], found[f"validation_{name}"] = (None, value) if held_out else (value, None)
-    return found
+    task, dataset = server.problem.task, server.problem.dataset
+    judged = assess(task, server.scored, scores, dataset.subgroups, dataset.user_test)
+    return found | {name: value for name, value in judged.items() if name not in found}
 
 
 def save(folder: Path, server: Server, result: dict[str, Any]) -> None:
@@ -111,12 +116,14 @@ def save(folder: Path, server: Server, result: dict[str, Any]) -> None:
         "fitted": bool(tensors),
     }
     write_json(folder / INPUTS, {"format": FORMAT, **for_prediction})
+    scoring.save_predictions(folder, problem.task, server.scored, problem.dataset)
     learning_curve(folder, result)
     (folder / user_states.NAME).unlink(missing_ok=True)
 
 
 def print_result(result: dict[str, Any], source: Source, folder: Path | None) -> None:
-    lines = {"Mechanism": results.headline(result), **_score_lines(result, source)}
+    lines = {"Mechanism": results.headline(result)}
+    lines |= scoring.score_lines(result, source.name, bool(source.validation))
     lines["Rounds"] = f"{result['rounds']:,}, with {result['reports']:,} reports"
     if not result["complete"]:
         lines["Incomplete"] = f"{result['planned_rounds']:,} were planned, but a crash lost some"
@@ -137,16 +144,6 @@ def print_result(result: dict[str, Any], source: Source, folder: Path | None) ->
         lines["Not covered"] = "; ".join(map(coverage.name_of, result["not_covered"]))
         lines["  in full"] = f"fedsim privacy {shlex.quote(str(folder))}"
     print_summary({**lines, "Folder": str(folder)})
-
-
-def _score_lines(result: dict[str, Any], data: Source) -> dict[str, str]:
-    prefix = "validation_" if data.validation else ""
-    where = f"held-out {data.name} examples" if prefix else f"the {data.name} test set"
-    names = [name for name in result["metrics"] if name != "loss" or result["objective"] == "loss"]
-    return {
-        _TITLES.get(name, name): f"{results.shown(name, result[prefix + name])} on {where}"
-        for name in names
-    }
 
 
 def _guarantee_lines(result: dict[str, Any]) -> dict[str, str]:

@@ -19,12 +19,14 @@ from fedsim.data.arrays.npz import read_archive
 from fedsim.data.labels import QuantityError
 from fedsim.data.labels.vocabulary import numbering
 from fedsim.data.schema import Schema, Targets
+from fedsim.data.users.partitions import some_users
 from fedsim.errors import InputError
 from fedsim.experiments.building import build_target, resolve_target
 from fedsim.experiments.runs import fingerprints
 from fedsim.experiments.runs.checkpoint import Checkpoint
 from fedsim.experiments.runs.folder import RESULT, require_same_objects, require_same_users
 from fedsim.experiments.settings import PythonObjects, TrainConfig
+from fedsim.experiments.training.scoring import configure
 from fedsim.models import catalogue, hf, inputs, weights
 from fedsim.models.checks import check_model, probe
 from fedsim.models.reach import check_copy
@@ -98,7 +100,9 @@ def load_problem(
     users = _digest(dataset) if unfinished else None
     dataset = data.hold_out(preparation.apply(dataset), config.data.validation)
     public, dataset = len(dataset.y_test), preparation.fit(dataset)
-    task = build_task(config.task, dataset.schema, objects)
+    if config.max_users is not None and train:
+        dataset = some_users(dataset, config.max_users, seed)
+    task = build_task(config.task, dataset.schema, objects, lambda t: configure(t, config, dataset))
     model = build_model(config.model, dataset, task, objects, seed)
     classes = numbering(raw.labels) if own and targets == "classes" and raw.reading > 1 else None
     if classes and classes > raw.outputs and config.data.classes is None:
@@ -139,15 +143,25 @@ def targets_of(node: Mapping[str, Any], objects: PythonObjects) -> Targets:
     return targets
 
 
-def build_task(node: Mapping[str, Any], schema: Schema, objects: PythonObjects) -> Task:
-    """An own task keeps the metrics of the built-in one that has the same targets."""
+def build_task(
+    node: Mapping[str, Any],
+    schema: Schema,
+    objects: PythonObjects,
+    set_up: Callable[[Task | None], None] = lambda task: None,
+) -> Task:
+    """An own task keeps the metrics of the built-in one that has the same targets.
+
+    `set_up` gets the built-in task, or None if there is none.
+    """
     targets, own = targets_of(node, objects), objects.task
     if own is None and node.get("_target_"):
         offered = {"outputs": schema.outputs, "classes": schema.outputs}
         own = build_target("task", node, offered)
     base = next((kind(schema) for kind in TASKS.values() if kind.targets == targets), None)
     if own is None and objects.loss is None and objects.metrics is None:
-        return _named_task(node)(schema)
+        set_up(named := _named_task(node)(schema))
+        return named
+    set_up(base)
     loss = getattr(own, "loss", None) if objects.loss is None else objects.loss
     if own is not None and loss is None:
         raise InputError(f"{type(own).__name__} is no task: it lacks a method loss(scores, y).")

@@ -17,7 +17,7 @@ from fedsim.experiments.runs.checkpoint import Checkpoint
 from fedsim.experiments.runs.folder import require_same_objects
 from fedsim.experiments.runs.job import Job, execute
 from fedsim.experiments.settings import PythonObjects, TrainConfig
-from fedsim.experiments.training import outcome
+from fedsim.experiments.training import outcome, scoring
 from fedsim.experiments.training.automatic import with_chosen
 from fedsim.experiments.training.plan import Plan, check_early
 from fedsim.experiments.training.problem import Problem, load_problem, with_stored_classes
@@ -100,6 +100,7 @@ def _prepare(
     """Check everything, and restore what the folder holds of the run."""
     config, folder = job.config, job.folder
     check_early(config, objects)
+    scoring.check_keys(config)
     metrics.check_tracker(config.log, folder)
     stored = checkpoint.read(folder) if folder else None
     if stored and stored.deployed not in (None, deployed):

@@ -24,6 +24,7 @@ from fedsim.privacy.sampling import Seeds
 from fedsim.strategies import ServerOptimizer, strategy_for
 from fedsim.strategies.optimizer import DivergedError
 from fedsim.strategies.roster import Roster
+from fedsim.tasks.base import Scored
 from fedsim.tasks.own import OwnTask
 
 _FIRST_ROUNDS, _SILENT_ROUNDS = 3, 10
@@ -78,6 +79,7 @@ class Server:
         )
         self._user_states: UserStates | None = None
         self._scores: Row | None = None  # of the model as it is now
+        self._final = False  # whether those are all its scores
         self.metrics, self._save_after = Metrics(None, 0), 0.0
         if isinstance(problem.task, OwnTask):
             self._try_own_task()
@@ -157,6 +159,7 @@ class Server:
         replies = grid.send_and_receive(messages, timeout=self.plan.config.engine.timeout)
         done = strategy.step(number, states.detach(replies, number) if states else replies)
         row: dict[str, Any] = {
+            **dict.fromkeys(self.problem.task.further),  # so that all rows have the same columns
             **{key: done.counts[key] for key in _COUNTS},
             "round": number,
             "epoch": total.sampler.epochs,
@@ -171,7 +174,7 @@ class Server:
         if (described := results.describe(total.mechanism))["shortcut"]:
             row.update(seconds=None, bytes_up=row["reports"] * described["report_bytes"])
         if row["epoch"] % self._scored_every == 0 or self._sum.finished():
-            row |= self.scores()
+            row |= self.scores(final=self._sum.finished())
         row = self.metrics.add(row)
         if not row["reports"]:
             self._require_reports(done.causes)
@@ -195,12 +198,14 @@ class Server:
         weights.assign(self._judge, self._optimizer.trained())
         return self._judge
 
-    def scores(self) -> Row:
-        """The task's metrics and loss on the server's own data."""
+    def scores(self, *, final: bool = False) -> Row:
+        """The task's metrics and loss on the server's own data; all of them if `final`."""
+        task, dataset = self.problem.task, self.problem.dataset
         if self._scores is None:
-            dataset = self.problem.dataset
-            found = self.problem.task.evaluate(self.model(), dataset.x_test, dataset.y_test)
-            self._scores = checked_metrics(found)
+            self.scored: Scored = task.score(self.model(), dataset.x_test, dataset.y_test)
+        if self._scores is None or (final and not self._final):
+            found = task.measure(self.scored, task.further if final else task.tracked)
+            self._scores, self._final = checked_metrics(found), final
             if self._scores["loss"] is None:
                 raise DivergedError(len(self.metrics.rows) + 1)
         return self._scores

@@ -13,7 +13,7 @@ from fedsim.data.parts import Inputs, Part, ReadRequest
 from fedsim.data.rows import take
 from fedsim.data.schema import Schema
 from fedsim.data.source import split_seed
-from fedsim.data.users import digests, identified, row_contents
+from fedsim.data.users import as_text, digests, identified, row_contents
 from fedsim.errors import InputError
 
 _NONE = np.zeros(0, np.int64)
@@ -82,6 +82,7 @@ def assemble(
         text_test=test_inputs.text,
         described=schema,
         example_ids=ids,
+        user_test=None if test is None or test.users is None else as_text(test.users),
     )
 
 

@@ -27,7 +27,9 @@ KINDS = {
     "cifar10": Kind("built_in.cifar"),
     "npz": Kind("arrays.reader", "path test tokens padding standardize", sequences=True),
     "images": Kind("images.reader", "path test size"),
-    "table": Kind("tables.reader", f"{_TABLE_KEYS} label columns dates buckets", "tables.reader"),
+    "table": Kind(
+        "tables.reader", f"{_TABLE_KEYS} label columns dates buckets subgroup", "tables.reader"
+    ),
     "text": Kind("text.reader", f"{_TABLE_KEYS} tokenizer revision length", "text.reader", True),
 }
 

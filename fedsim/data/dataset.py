@@ -35,6 +35,11 @@ class Dataset:
     text_test: NDArray[np.object_] | None = field(default=None, repr=False)
     described: Schema | None = field(default=None, repr=False)
     example_ids: NDArray[np.str_] | None = field(default=None, repr=False)  # see `identities`
+    # What is known of each test example besides. Until `hold_out`, a data set that is read for
+    # `data.validation` has the `subgroups` of its training examples.
+    subgroups: dict[str, NDArray[np.str_]] = field(default_factory=dict, repr=False)  # by column
+    user_test: NDArray[np.str_] | None = field(default=None, repr=False)  # "" is nobody's
+    row_test: NDArray[np.int64] | None = field(default=None, repr=False)  # unless they count from 0
 
     rows_as_users: bool = False  # `user_train` only keeps together what came from one row
 
@@ -68,6 +73,16 @@ class Dataset:
         """With only these training examples. Users keep their numbers."""
         names = ("x_train", "y_train", "user_train", "unusable", "text_train", "example_ids")
         return replace(self, **{name: take(getattr(self, name), kept) for name in names})
+
+    def scored_on(self, kept: NDArray[np.int64]) -> "Dataset":
+        """With only these test examples. They keep their row numbers."""
+        names = ("x_test", "y_test", "text_test", "user_test")
+        return replace(
+            self,
+            **{name: take(getattr(self, name), kept) for name in names},
+            subgroups={column: values[kept] for column, values in self.subgroups.items()},
+            row_test=kept if self.row_test is None else self.row_test[kept],
+        )
 
     def reordered(self, order: NDArray[np.int64]) -> "Dataset":
         """With user `order[i]` in place i."""
@@ -114,6 +129,8 @@ def hold_out(dataset: Dataset, share: float) -> Dataset:
         raise InputError(f"data.validation={share} holds out no usable example. Raise it.")
     if type(dataset.x_train) is np.ndarray:
         require_memory(dataset.x_train.nbytes, "Holding out a validation set", "Use less data.")
+    named = owners is not None and not dataset.rows_as_users
+    user_test = take(owners, scored).astype(str) if named else None
     if owners is not None:
         staying, owners = np.unique(owners[kept], return_inverse=True)
         ids = take(ids, staying)
@@ -124,4 +141,7 @@ def hold_out(dataset: Dataset, share: float) -> Dataset:
         user_train=owners,
         user_ids=ids,
         text_test=take(dataset.text_train, scored),
+        subgroups={column: values[scored] for column, values in dataset.subgroups.items()},
+        user_test=user_test,
+        row_test=scored,
     )

@@ -46,6 +46,8 @@ class Source:
     text: str | None = None
     #: The only input columns beside `text`, as `[a,b]`. They are used even if they look like ids.
     columns: Any = None
+    #: A table's column, or a list of them, by whose values the scores are split.
+    subgroup: Any = None
     #: `dmy`, `mdy` or `ymd`, for dates whose order the test set does not show.
     dates: str | None = None
     #: The number of features into which words are hashed, by default 16,384.

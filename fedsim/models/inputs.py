@@ -122,10 +122,10 @@ class Preparation:
                 f"{len(scored):,}."
             )
             log.info("%s", self.notes["public_data"])
-            x, y = x[scored], y[scored]
+            dataset, x = dataset.scored_on(scored), x[scored]
         train, test = self._reduced(dataset.x_train), self._reduced(x)
         schema = features_schema(dataset.schema, test)
-        return replace(dataset, x_train=train, x_test=test, y_test=y, described=schema)
+        return replace(dataset, x_train=train, x_test=test, described=schema)
 
     def transform(self, schema: Schema, x: Rows, text: ndarray | None = None) -> ndarray:
         """New examples, which `schema` describes, as the trained network takes them."""

@@ -10,6 +10,7 @@ import pytest
 from flwr.app import ConfigRecord, Context, Error, Message, RecordDict
 from flwr.common.constant import SUPERLINK_NODE_ID, ErrorCode
 from PIL import Image
+from safetensors.numpy import load_file
 
 from fedsim import protocol
 from fedsim.errors import FedsimError, InputError
@@ -242,6 +243,20 @@ def test_nodes_standardise_as_the_server_does(federation, blobs, tmp_path, capsy
     federation.out, node = tmp_path / "again", federation.node("c", data=str(file), test=str(file))
     assert federation.serve(Link({5: node}), "epochs=3", data=data) == "finished"
     assert federation.result()["accuracy"] > 0.7
+
+
+def test_nodes_weigh_classes_by_the_servers_public_set(federation, blobs, tmp_path):
+    arrays, file = dict(np.load(blobs)), tmp_path / "uneven.npz"
+    np.savez(file, **arrays | {"y_test": np.arange(len(arrays["y_test"])).clip(max=2)})
+    data, node = f"data=npz data.path={file} model=linear", federation.node("c", slice(0, 120))
+    node |= {"mechanisms": "privunitg", "max-epsilon": 1000, "budget": 10**4}
+    keys = "mechanism=privunitg epsilon=100 clip=0.01 optimizer.lr=1000 epochs=2"
+    federation.serve(Link({5: node}), f"{keys} class_weight=balanced", data)
+    bias = load_file(federation.out / "model.safetensors")["1.bias"]
+    assert bias[2] < min(bias[:2]) - 1  # the class that fills the public set
+    federation.out = tmp_path / "again"
+    with pytest.raises(InputError, match="Leave out users, max_users"):
+        federation.serve(Link({5: node}), "max_users=9")
 
 
 def test_plain_text_is_not_paid_for_twice_when_its_start_is_deleted(federation, tmp_path):

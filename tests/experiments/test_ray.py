@@ -47,6 +47,7 @@ def cluster():
 
 
 def test_ray_gives_the_local_engines_model(small, cluster, tmp_path):
+    small = [*small, "class_weight=balanced", "max_users=100"]
     run_job("train", [*small, *cluster, "nodes=3", "engine.cpus=2"], tmp_path / "ray")
     run_job("train", small, tmp_path / "local")
     found, expected = (

@@ -1,7 +1,9 @@
 """NumPy's .npy and .npz files, read with their headers checked first and never through pickle."""
 
+import logging
 import math
 from collections.abc import Mapping
+from contextlib import suppress
 from pathlib import Path
 from typing import IO
 from zipfile import ZipFile
@@ -15,6 +17,8 @@ from fedsim.errors import InputError
 
 _SAVE = "numpy.savez(path, x_train=…, y_train=…, x_test=…, y_test=…)"
 _KEYS = ("x_train", "y_train", "x_test", "y_test", "user_train")
+
+_log = logging.getLogger(__name__)
 
 
 def is_numpy(path: Path) -> bool:
@@ -56,6 +60,18 @@ def read_archive(path: Path, sides: Mapping[str, bool], fields: str) -> dict[str
                     "Rename it, or leave it out."
                 )
         return _arrays(archive, path, chosen)
+
+
+def read_test_users(path: Path, count: int) -> ndarray | None:
+    """`user_test`, if there is one. Nothing but a summary rests on it, so a fault only warns."""
+    with naming_damage(path), ZipFile(path) as archive:
+        if not (member := _members(archive, path).get("user_test")):
+            return None
+        with suppress(InputError):
+            if (ids := _arrays(archive, path, {"user_test": member})["user_test"]).size == count:
+                return ids.reshape(-1)
+    _log.warning("user_test in %s is not used. Give it a number or a string for each row.", path)
+    return None
 
 
 def _members(archive: ZipFile, path: Path) -> dict[str, str]:

@@ -9,7 +9,7 @@ from numpy import ndarray
 
 from fedsim.checks import whole
 from fedsim.data.arrays import scales
-from fedsim.data.arrays.npz import read_archive
+from fedsim.data.arrays.npz import read_archive, read_test_users
 from fedsim.data.arrays.scales import standardised_pixels
 from fedsim.data.assembly import assemble
 from fedsim.data.dataset import Dataset
@@ -194,8 +194,9 @@ def _read(file: str, sides: dict[str, bool], fields: str) -> dict[str, Part]:
 def _side(path: Path, arrays: dict[str, ndarray], side: str) -> Part:
     if not (x := arrays[f"x_{side}"]).ndim:
         raise InputError(f"x_{side} in {path} has shape (). Give one row per example.")
+    users = arrays.get("user_train") if side == "train" else read_test_users(path, len(x))
     return Part(
         f"x_{side} in {path}",
-        *(x, arrays.get(f"y_{side}"), arrays.get(f"user_{side}")),
+        *(x, arrays.get(f"y_{side}"), users),
         where=lambda row, field: f"{field}_{side} in {path}, row {row} (counted from 0)",
     )

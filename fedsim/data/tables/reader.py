@@ -3,7 +3,7 @@
 import json
 import logging
 from collections import defaultdict
-from dataclasses import asdict
+from dataclasses import asdict, replace
 from functools import partial
 from typing import Any
 
@@ -17,7 +17,7 @@ from fedsim.data.parts import Inputs, Part, ReadRequest
 from fedsim.data.rows import Mapped
 from fedsim.data.schema import Schema
 from fedsim.data.tables import columns, dates, numerals
-from fedsim.data.tables.cells import Table, name_key
+from fedsim.data.tables.cells import Table, name_key, no_column
 from fedsim.data.tables.columns import Column
 from fedsim.data.tables.decoding import KEYS
 from fedsim.data.tables.header import refuse_totals, refuse_units
@@ -30,6 +30,7 @@ BUCKETS = 2**14
 
 _log = logging.getLogger(__name__)
 _DENSE_WIDTH = 256
+_LONGEST_VALUE = 100  # of a subgroup
 _SHOWN = 12  # columns of each sort
 _FATES = {
     "number": "numbers, standardised",
@@ -69,7 +70,21 @@ def read(request: ReadRequest) -> Dataset:
                 _read_label_numbers(part, schema, request.targets)
         return schema
 
-    return assemble(request, train, test, describe, convert)
+    subgroups = _subgroups(train if source.validation else test, source.subgroup)
+    return replace(assemble(request, train, test, describe, convert), subgroups=subgroups)
+
+
+def _subgroups(part: Part | None, key: Any) -> dict[str, ndarray]:
+    """Each example's value in the columns of `data.subgroup`. They stay inputs, as any others."""
+    found: dict[str, ndarray] = {}
+    if part is None:
+        return found
+    for name in names_in("subgroup", key):
+        if part.x.find(name) is None:
+            raise no_column(part.name, name, part.x.names, " Correct data.subgroup.")
+        cells = part.x.column(name).to_pylist()
+        found[name] = np.array([cell.strip()[:_LONGEST_VALUE] or "(empty)" for cell in cells], str)
+    return found
 
 
 def prepare(schema: Schema, inputs: Any) -> Inputs:

@@ -58,6 +58,8 @@ def table_part(request: ReadRequest, side: str, wanted: list[str], least: int = 
     part.tolerant, part.where = tolerant, table.place
     if users:
         part.users = np.array(table.column(users[0], tolerant).to_pylist(), object)
+    elif not private and source.user and table.names.count(source.user) == 1:
+        part.users = np.array(table.column(source.user).to_pylist(), object)
     elif private and part.users is None:
         for name in filter(USER.fullmatch, table.names):
             _log.warning(

@@ -74,6 +74,13 @@ def _exact(ids: Any) -> Any:
     return (np.abs(ids) < 2.0 ** (np.finfo(ids.dtype).nmant + 1)) & (ids == np.floor(ids))
 
 
+def as_text(ids: ndarray) -> ndarray | None:
+    """The ids of test examples, with "" where one is lacking. None if they are no column."""
+    if ids.shape[1:] not in ((), (1,)):
+        return None
+    return np.array([_text(value) for value in ids.reshape(-1).tolist()], str)
+
+
 def _text(value: Any) -> str:
     """The same for 7, 7.0, "7" and "7.0". Empty where there is no id."""
     if isinstance(value, float | np.floating):

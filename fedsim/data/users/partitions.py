@@ -1,6 +1,7 @@
 """Which user holds which training examples."""
 
-from dataclasses import dataclass
+import logging
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -9,6 +10,7 @@ from numpy.typing import NDArray
 from fedsim import limits
 from fedsim.checks import one_of, whole
 from fedsim.data.dataset import Dataset
+from fedsim.data.rows import take
 from fedsim.errors import InputError
 
 SCHEMES = ("iid", "dirichlet", "shards")
@@ -17,6 +19,8 @@ MAX_ALPHA = 1e9
 _DECILES = 10
 # Keeps the division independent of whatever else a run draws from the same seed.
 _STREAM = int.from_bytes(b"part")
+
+_log = logging.getLogger(__name__)
 
 
 @dataclass(frozen=True, eq=False)
@@ -80,6 +84,23 @@ def partition(
     if owners is not None:
         return _group(rng.permutation(int(owners.max()) + 1)[owners] % users, users)
     return _group(rng.permutation(len(labels)) % users, users)
+
+
+def some_users(dataset: Dataset, most: int, seed: int) -> Dataset:
+    """With `most` of its users, drawn from `seed`. A larger number adds users to the same ones."""
+    whole("max_users", most, 1, limits.MAX_USERS)
+    owners = dataset.user_train
+    count = len(dataset.y_train) if owners is None else int(owners.max(initial=-1)) + 1
+    if most >= count:
+        if most > count:
+            _log.warning("max_users=%d, but the data has only %d users.", most, count)
+        return dataset
+    chosen = np.sort(np.random.default_rng([_STREAM, seed, 1]).permutation(count)[:most])
+    if owners is None:
+        return dataset.rows(chosen)
+    kept = np.flatnonzero(np.isin(owners, chosen))
+    numbers, ids = np.searchsorted(chosen, owners[kept]), take(dataset.user_ids, chosen)
+    return replace(dataset.rows(kept), user_train=numbers, user_ids=ids)
 
 
 def _strata(labels: NDArray[Any], scheme: str) -> NDArray[np.int64]:

@@ -31,11 +31,11 @@ def test_examples_run(page, reader, monkeypatch):
 
 def test_the_first_run_learns_within_its_budget(scratch, capsys):
     example = runpy.run_path(manual.ROOT / "examples/first_run.py")
-    example["main"](example["CASES"][:1], [8])
-    found = result("outputs/first_run/local-fastrrsc-8")
+    example["main"](["local"], 8)
+    found = result("outputs/first_run/local-8")
     assert 7.9 < found["epsilon_total"] <= 8
     assert found["accuracy"] > 0.8
-    assert f"{found['accuracy']:.1%} at 8" in capsys.readouterr().out
+    assert f"{found['accuracy']:.1%}" in capsys.readouterr().out
 
 
 def _anchors(path):

@@ -13,8 +13,9 @@ model:
     public: 0.5
     norm: 4.0
 
-epochs: auto  # 1 under local trust, and where epsilon or noise_multiplier sets the noise
-noise: auto
+# 1 and independent under local trust, and where epsilon or noise_multiplier sets the noise.
+epochs: ${unchosen:auto}
+noise: ${unchosen:auto}
 cohort: auto
 clip: 1.0
 optimizer:  # for a number of epochs; with auto, the recipe has its own

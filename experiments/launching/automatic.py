@@ -17,23 +17,21 @@ _ADAPTER_CLIP = 0.01  # an adapter's first gradients are short, and the noise fo
 
 
 def settle_head(
-    settings: dict[str, Any], named: Collection[str], stored: Mapping[str, Any]
+    settings: dict[str, Any], named: Collection[str], unchosen: Collection[str], began_so: bool
 ) -> None:
     """`+experiment=head` has one report a user, unless a trusted party makes more of use.
 
-    `stored` holds the settings of any run in the folder, which goes on as it began.
+    `unchosen` are the keys that still have the preset's value. `began_so` is for a run that is in
+    its folder with a number of epochs, and goes on as it began.
     """
-    if settings["total_epsilon"] is not None:
-        many = settings["trust"] != "local"
-    else:
-        many = settings["mechanism"].get("name") == "nonprivate" and "epsilon" not in named
-    if "epochs" in named:
-        once = settings["total_epsilon"] is not None and not many
-    else:
-        once = not many or stored.get("epochs", AUTO) != AUTO
-    if settings["epochs"] == AUTO and once:
+    local = settings["total_epsilon"] is not None and settings["trust"] == "local"
+    exact = settings["mechanism"].get("name") == "nonprivate" and "epsilon" not in named
+    unbudgeted = settings["total_epsilon"] is None and not exact
+    if settings["epochs"] == AUTO and (
+        local or ("epochs" in unchosen and (unbudgeted or began_so))
+    ):
         settings["epochs"] = 1
-    if "noise" not in named and (settings["epochs"] != AUTO or settings["trust"] != "central"):
+    if "noise" in unchosen and (settings["epochs"] != AUTO or settings["trust"] != "central"):
         settings["noise"] = "independent"
 
 
@@ -46,6 +44,6 @@ def recipe_keys(
     if "optimizer" in named:
         given.add("optimizer.name")
     if "optimizer.lr" in given and now["optimizer.lr"] != AUTO:  # it was meant for these
-        given |= {"optimizer.name", "optimizer.momentum"}
+        given |= {"optimizer.name", "optimizer.momentum", "clip"}
     recipe = _RECIPE | ({"clip": _ADAPTER_CLIP} if now.get("model.lora") else {})
     return {key: value for key, value in recipe.items() if key not in given}

@@ -165,8 +165,11 @@ def job_of(
     folder = folder and folder.expanduser().absolute()
     # A run that is in the folder goes on by its own rules.
     stored = read_record(folder)["settings"] if folder and has_work(folder) else {}
-    if node.runtime.choices.get("experiment") == "head":
-        automatic.settle_head(settings, named, stored if command == "train" else {"epochs": 1})
+    written: Any = OmegaConf.to_container(own)
+    unchosen = [key for key, value in written.items() if str(value).startswith("${unchosen:")]
+    if {"epochs", "noise"}.intersection(unchosen):
+        began_so = command != "train" or stored.get("epochs", AUTO) != AUTO
+        automatic.settle_head(settings, named, unchosen, began_so)
     left = {}
     if settings.get("epochs") == AUTO:
         left = automatic.recipe_keys(settings, named, _built_in(node.runtime.choices))
@@ -182,8 +185,9 @@ def job_of(
         record = {"config": literal(settings), "hydra": {"hydra": OmegaConf.to_container(node)}}
         for name, content in (record | {"overrides": overrides}).items():
             files[f".hydra/{name}.yaml"] = OmegaConf.to_yaml(content)
-    unchosen = "${unchosen:" in OmegaConf.to_yaml(OmegaConf.masked_copy(own, "seed"))
-    return Job(command, _typed(command, settings), folder, Path.cwd(), unchosen, named, files)
+    return Job(
+        command, _typed(command, settings), folder, Path.cwd(), "seed" in unchosen, named, files
+    )
 
 
 def _built_in(choices: Any) -> dict[str, Any]:

@@ -21,7 +21,6 @@ from fedsim.privacy.trust.correlated import CorrelatedCentral
 Chosen = dict[str, Any]  # by key: epochs, cohort, noise, optimizer.name and optimizer.lr
 
 _MOST_ROUNDS = 2000  # that the choice of epochs may bring a given cohort to
-_REGRESSION = 4  # times shorter steps, since an error in a score is then an error in the answer
 _MEASURED = 1000  # test inputs
 
 
@@ -125,7 +124,6 @@ class Chooser:
             inputs = np.asarray(dataset.x_test[:_MEASURED], float)
             # Rounded, so that the last bits of another machine's features give the same rate.
             length = float(f"{math.sqrt(1 + np.square(inputs).sum() / len(inputs)):.2g}")
-            length *= _REGRESSION if dataset.schema.scale else 1
         rate = recipe.step_size(kind=kind, rounds=total.rounds, dim=dim, noise=noise, length=length)
         if config.optimizer.name == "sgd":
             clip = recipe.CLIP if config.clip == AUTO else float(config.clip)

@@ -2,6 +2,7 @@ import json
 import math
 from dataclasses import asdict
 
+import numpy as np
 import pytest
 import torch
 from hypothesis import given
@@ -11,6 +12,9 @@ import fedsim
 from fedsim.errors import InputError
 from fedsim.experiments.launching.composing import from_overrides
 from fedsim.models import recipe
+from tests.experiments.test_deployed_runs import Link, federation  # noqa: F401
+from tests.experiments.test_deployed_runs import stop as revoke
+from tests.experiments.test_secure_nodes import three  # noqa: F401
 from tests.running import rows, same_model
 
 TRUSTED = {
@@ -128,6 +132,21 @@ def test_the_head_correlates_the_noise_where_that_is_better(auto, keys, noise):
     assert auto(experiment="head", total_epsilon=1, **keys).summary["noise"] == noise
 
 
+def test_a_deployment_stops_and_goes_on_within_its_nodes_budget(federation, three):  # noqa: F811
+    keys = "trust=secure total_epsilon=8 nodes=3 epochs=auto cohort=auto rounds=5"
+    assert federation.serve(Link(three, {"3": revoke}), keys) == "stopped"
+    assert federation.serve(Link(three), keys) == "finished"
+    assert (federation.result()["epochs"], federation.result()["cohort"]) == (5, 120)
+    assert 6 < max(federation.spent("0")) <= 8 * (1 + 1e-9)
+
+
+def test_a_preset_that_builds_on_the_head_follows_its_rule(tmp_path):
+    (tmp_path / "experiment").mkdir()
+    (tmp_path / "experiment/own.yaml").write_text("# @package _global_\ndefaults: [head]\nk: 9\n")
+    own = settings(f"hydra.searchpath=[{tmp_path}] +experiment=own epsilon=4")
+    assert own == settings("+experiment=head k=9 epsilon=4")
+
+
 def test_the_same_command_continues_a_head_that_had_one_report(tmp_path):
     line = "+experiment=head trust=central total_epsilon=4"
     before = settings(f"{line} epochs=1")
@@ -176,6 +195,14 @@ def test_the_sizes_give_about_the_rounds_within_the_work(users, parameters, roun
     cohort = recipe.cohort_for(**sizes, epochs=epochs)
     assert 1 <= cohort <= users
     assert min(rounds, users * epochs) <= epochs * math.ceil(users / cohort) <= 4 * rounds
+
+
+def test_regression_learns(auto):
+    x = np.random.default_rng(0).normal(0, 3, (2400, 6))
+    y = 100 + x @ np.arange(6.0)
+    keys = {"task": "regression", "model": "linear", "trust": "central", "total_epsilon": 4}
+    data = {"train": (x[:2000], y[:2000]), "test": (x[2000:], y[2000:])}
+    assert fedsim.train(**data, **keys, epochs="auto", progress=False).summary["r2"] > 0.95
 
 
 def test_an_own_network_learns(auto):

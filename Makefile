@@ -3,7 +3,7 @@ PYTHON ?= python3
 PINS ?=
 BIN := .venv/bin
 
-.PHONY: run test-lowest check test lint wheel-check bench
+.PHONY: run test-lowest check test lint docs wheel-check bench
 
 run: .venv/.installed
 	$(BIN)/python examples/first_run.py
@@ -35,6 +35,11 @@ lint: .venv/.installed-dev
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 	$(BIN)/lint-imports
+
+# Writes docs/reference/ from the code, and the site into build/site.
+docs: .venv/.installed-dev
+	$(BIN)/python tools/reference.py
+	$(BIN)/mkdocs build
 
 wheel-check: .venv/.installed-dev
 	bash .ci/check-wheel

@@ -18,6 +18,7 @@ from fedsim.experiments.cli import main
 
 ROOT = Path(__file__).parents[1]
 PAGES = {path.name: path for path in [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]}
+PAGES |= {f"reference/{path.name}": path for path in sorted(ROOT.glob("docs/reference/*.md"))}
 WITH_MODELS = ["encoders.md", "models.md"]  # run where transformers is loaded anyway
 
 _BLOCK = re.compile(r"^(?:<!-- file: (\S+) -->\n)?```(\w+)\n(.*?)^```", re.DOTALL | re.MULTILINE)
@@ -57,6 +58,8 @@ def run_shell(text):
                 assert _fedsim(arguments) == 0, command
             case ["make", target]:
                 subprocess.run(["make", "-n", "-C", ROOT, target], check=True, capture_output=True)
+            case ["pip", "install", "."]:
+                assert (ROOT / "pyproject.toml").exists()
             case ["pip", "install", wanted] if wanted.startswith(".["):
                 project = tomllib.loads((ROOT / "pyproject.toml").read_text())["project"]
                 assert wanted[2:-1] in project["optional-dependencies"]

@@ -38,7 +38,7 @@ class Foreign(Mechanism):
         if missing := [name for name in _CONTRACT if not hasattr(self.wrapped, name)]:
             raise InputError(
                 f"{self.name} is no mechanism: it lacks {', '.join(missing)}. "
-                "Subclass fedsim.Mechanism, as docs/mechanisms.md shows."
+                "Subclass fedsim.Mechanism, as docs/extending.md shows."
             )
 
     @property

@@ -188,7 +188,7 @@ def mechanism(
 
     `k` (or "auto"), `delta` and `layout` (the shapes of a model's parameters, in order) are unused
     by the mechanisms without them. `max_cost` is the most normal draws that one report may take.
-    docs/mechanisms.md lists the `options`, such as `groups` and `bits`, and says who takes which.
+    docs/reference/mechanisms.md says which takes which `options`, such as `groups` and `bits`.
     Bad arguments raise ValueError.
     """
     kind, checked = entry(name), ClipOnly(dim=dim, epsilon=epsilon)

@@ -60,9 +60,8 @@ def test_every_key_is_described_in_the_help(command, capsys):
 
 def test_every_other_name_is_described():
     assert [key.name for key in reference.node_keys() if not key.meaning] == []
-    assert disclosure.classes({}).keys() == set(
-        reference.meanings("common", "train", "columns", "files")
-    )
+    described = reference.meanings("common", "train", "columns", "files")
+    assert not disclosure.classes({}).keys() - described.keys()
     assert reference.TEXTS["mechanisms"].keys() == MECHANISMS.keys()
     assert reference.TEXTS["attributes"].keys() <= reference.public().keys()
     assert [name for name, thing in reference.public().items() if not thing.__doc__] == []

@@ -1,7 +1,7 @@
 """The columns and the CSV of a model's answers. An export carries a copy, so it needs no torch."""
 
 import re
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -14,21 +14,10 @@ Columns = dict[str, ndarray]
 _WHOLE = re.compile(r"0|-?[1-9]\d{0,17}")
 
 
-def as_columns(
-    names: Sequence[str] | None,
-    answers: Columns,
-    labels: Sequence[str],
-    probabilities: Mapping[str, ndarray] | None = None,
-) -> Columns:
-    """What each row is, its answers, and a column for each class that `probabilities` has."""
+def as_columns(names: Sequence[str] | None, answers: Columns, labels: Sequence[str]) -> Columns:
+    """What each row is, and its answers."""
     key = "input" if "input" not in answers else "row"
-    columns = {key: _whole_if_all_are(names or []), **with_whole_labels(answers, labels)}
-    for label, chances in (probabilities or {}).items():
-        name = f"probability_{label}"
-        while name in columns:  # a label of a multilabel task may have that name
-            name += "_"
-        columns[name] = chances
-    return columns
+    return {key: _whole_if_all_are(names or []), **with_whole_labels(answers, labels)}
 
 
 def with_whole_labels(answers: Columns, labels: Sequence[str]) -> Columns:

@@ -11,7 +11,7 @@ import onnxruntime
 
 from fedsim.data.catalogue import prepare
 from fedsim.data.schema import Schema
-from fedsim.errors import FedsimError
+from fedsim.errors import FedsimError, InputError
 from fedsim.experiments.answers import as_columns, as_text
 
 BATCH = 256
@@ -63,7 +63,10 @@ def predict(
             x = run(graph, x)
         scores.append(x)
     found, chances = answers(about, np.concatenate(scores))
-    return as_columns(inputs.names, found, about["labels"], chances if probabilities else None)
+    if probabilities and not chances:
+        raise InputError("This model has no classes, so no probabilities. Ask for none.")
+    found |= {f"probability_{name}": chances[name] for name in chances if probabilities}
+    return as_columns(inputs.names, found, about["labels"])
 
 
 def main() -> None:

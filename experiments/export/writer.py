@@ -91,8 +91,8 @@ def export(run: Path, predictor: Predictor, folder: Path) -> None:
         write_text(draft / STATEMENT, statement(run, {"The export": holds}))
         chances = about["task"] in ("classification", "multilabel")
         trial.require_agreement(
-            *(draft, inputs, predictor.table(inputs)),
-            [] * chances,
+            *(draft, inputs, predictor.table(inputs, probabilities=chances)),
+            ["--probabilities"] * chances,
             _WITH_RESIZING if "crop" in (about["pretrained"] or ()) else _TOLERANCE,
         )
         if folder.exists():  # it is empty, and may be someone's working folder

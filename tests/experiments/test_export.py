@@ -92,7 +92,7 @@ def test_a_table(capsys):
         "note;income;town;born\r\ngood, née;1,5;Atlantis;13/02/1999\r\n;;;\r\nlate;;KÖLN;1970-01-01"
     )
     Path("new.csv").write_text(new, encoding="cp1252")
-    assert len(assert_same_csv(capsys, "new.csv")) > 2
+    assert assert_same_csv(capsys, "new.csv", "--probabilities")[0][-1] == "probability_no"
     assert {row[1] for row in assert_same_csv(capsys, "people.csv")[1:]} == {"'=yes", "no"}
     Path("bad.csv").write_text("note,town,born\nx,Oslo,1970-01-01")
     assert re.fullmatch("error: .*income.*\n", alone("bad.csv").stderr)
@@ -113,6 +113,7 @@ def test_cluster_features_and_several_numbers(capsys):
     assert main(["export", "run", "shipped"]) == 0
     np.savetxt("new.csv", x[:5], delimiter=",")
     assert len(assert_same_csv(capsys, "new.csv")[0]) == 3
+    assert "no probabilities" in alone("new.csv", "--probabilities").stderr
     assert "projection of each example" in " ".join(Path("shipped/privacy.txt").read_text().split())
 
 
@@ -120,7 +121,7 @@ def test_several_labels_of_tokens(capsys):
     x = RANDOM.integers(0, 9, (40, 6))
     train_on_arrays(x, x[:, :3] % 2, task="multilabel", model="mlp", data={"tokens": 9})
     assert main(["export", "run", "shipped"]) == 0
-    assert len(assert_same_csv(capsys, "new.npy")[0]) == 4
+    assert len(assert_same_csv(capsys, "new.npy", "--probabilities")[0]) == 7
 
 
 def test_scattering_of_a_folder_of_images(capsys, monkeypatch):

@@ -31,6 +31,7 @@ nav:
       - Use a frozen encoder: encoders.md
       - Use scattering features: scattering.md
       - Compare runs: comparing.md
+      - From one table to a shipped model: walkthrough.md
       - Export a model: export.md
       - Estimate a private mean: mechanisms.md
       - Plug in your own algorithm: extending.md

@@ -1,4 +1,4 @@
-"""Federated learning under local differential privacy.
+"""Federated learning with user-level differential privacy, under four trust models.
 
 The public names are those in `__all__` here, in `fedsim.clients` and in `fedsim.strategies`.
 """

@@ -14,6 +14,7 @@ from omegaconf import OmegaConf
 from fedsim import conf
 from fedsim.experiments.launching.composing import compose
 from fedsim.experiments.settings import SCHEMAS, ModelKeys, flat
+from fedsim.mechanisms.registry import Options
 
 _DESCRIBED = re.compile(r"((?:^    #: .*\n)+)    (\w+):", re.MULTILINE)
 _USAGE = """\
@@ -63,7 +64,8 @@ def keys_of(command: str) -> Iterator[Key]:
     own = OmegaConf.masked_copy(config, [str(key) for key in config if key != "hydra"])
     settings: Any = OmegaConf.to_container(own, resolve=True)
     values = flat(settings)
-    for key in described(SCHEMAS[command]):
+    rare = {*vars(Options()), "max_cost"}  # listed last
+    for key in sorted(described(SCHEMAS[command]), key=lambda key: key.name in rare):
         group = key.name.removesuffix(".name")
         if names := choices(group):
             yield Key(group, str, values[f"{group}.name"], key.meaning, names)

@@ -93,7 +93,7 @@ class Mechanism(ABC):
 
     @property
     def noise_multiplier(self) -> float | None:
-        """For Gaussian noise, its deviation over the sensitivity; it tightens composition."""
+        """For Gaussian noise, its standard deviation over the sensitivity, for composition."""
         return None
 
     @property

@@ -2,8 +2,8 @@
 
     fedsim train mechanism=privunitg hostile=0.05 attack=hostile_users.attack ...
 
-They all push the model one way, as far as a valid report can. A report under local privacy is
-mostly noise, so a valid one may be far longer than an update that a trusted server accepts.
+They push against their own mean update, as far as a valid report can. A report under local privacy
+is mostly noise, so a valid one may be far longer than an update that a trusted server accepts.
 """
 
 import numpy as np
@@ -14,7 +14,8 @@ import fedsim
 
 def attack(mechanism, updates, round_seed):
     """For mechanisms whose report is the vector itself, such as privunitg and clip_only."""
-    direction = np.random.default_rng(0).choice([-1, 1], mechanism.dim) / mechanism.dim**0.5
+    direction = -updates.mean(axis=0, dtype=float)
+    direction /= np.linalg.norm(direction) or 1
 
     def report(length):
         return np.float32([length * direction]).view(np.uint8)
@@ -27,8 +28,10 @@ def attack(mechanism, updates, round_seed):
 
 
 def main(shares=(0, 0.01, 0.05), seeds=(101, 102, 103), **keys):
-    keys = {"experiment": "one_report", "mechanism": "privunitg", "total_epsilon": 4, **keys}
-    cases = [(trust, None) for trust in ("local", "shuffle", "central")]
+    keys = {"experiment": "one_report", "data": "mnist5k", "cohort": 200, **keys}
+    # `users` deals the digits at random. In the file's order, all hostile users would hold a 9.
+    keys = {"users": 4000, "mechanism": "privunitg", "total_epsilon": 8, **keys}
+    cases = [(trust, None) for trust in ("local", "shuffle", "secure", "central")]
     for trust, rule in [*cases, ("local", combine), ("shuffle", combine)]:
         row = []
         for share in shares:

@@ -284,7 +284,7 @@ def test_the_hostile_report_is_the_longest_valid_one(example, name):
                 "cohort": 20,
                 "model": "linear",
             },
-            5,
+            6,
         ),
     ],
 )

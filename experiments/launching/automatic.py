@@ -13,7 +13,9 @@ _RECIPE = {
     "optimizer.schedule": "linear",
     "optimizer.average": 0.0,
 }
-_ADAPTER_CLIP = 0.01  # an adapter's first gradients are short, and the noise follows the clip
+# A language model's adapters start with short gradients, and the noise follows the clip. A
+# classifier cannot have it: if all of its gradients are clipped, the commonest class wins.
+_ADAPTER_CLIP = 0.01
 
 
 def settle_head(
@@ -45,5 +47,6 @@ def recipe_keys(
         given.add("optimizer.name")
     if "optimizer.lr" in given and now["optimizer.lr"] != AUTO:  # it was meant for these
         given |= {"optimizer.name", "optimizer.momentum", "clip"}
-    recipe = _RECIPE | ({"clip": _ADAPTER_CLIP} if now.get("model.lora") else {})
+    adapts_language = now.get("model.lora") and now.get("task.name") == "next_token"
+    recipe = _RECIPE | ({"clip": _ADAPTER_CLIP} if adapts_language else {})
     return {key: value for key, value in recipe.items() if key not in given}

@@ -97,6 +97,11 @@ def test_named_keys_are_kept(tmp_path):
     assert (config.cohort, config.optimizer.lr) == (9, "auto")
 
 
+def test_only_a_language_models_adapters_get_a_short_clip():
+    lora = "epochs=auto model=hf model.name=a/b model.lora=1"
+    assert [settings(f"{lora} data={kind}").clip for kind in ("text", "table")] == [0.01, 1]
+
+
 def test_a_resume_keeps_what_was_chosen_though_the_recipe_changes(auto, monkeypatch):
     auto(trust="central", out="whole")
     with pytest.raises(KeyboardInterrupt):

@@ -27,7 +27,8 @@ DEFAULT_SEED = (
 )
 _BLANK = (
     "%s updates were zero or not finite, and taught the model nothing. Look for unusable rows, "
-    "a loss that is NaN or flat, and users without examples."
+    "a loss that is NaN or flat, and users without examples. In an update of your own, look for a "
+    "change to user.weights in place, as by -=, before you subtract from it."
 )
 _COUNTED = ("reports", "dropped", "bytes_up", "bytes_down")
 

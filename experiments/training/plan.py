@@ -180,6 +180,6 @@ def _announce(total: PrivateSum, asked: TrainConfig) -> None:
     if not total.trusted and total.terms.total_epsilon is None:
         return  # the settings say it all
     if not total.mechanism.private and (name := asked.mechanism.get("name")) != "clip_only":
-        log.info("Under trust=%s users send clipped updates, and %s is not used.", trust, name)
+        log.info("Under trust=%s users only clip, so mechanism=%s is not used.", trust, name)
     words = "" if total.epsilon is None else f" In total ε = {total.epsilon:.4g} per user."
     log.info("Plan: trust=%s, %d rounds, %s.%s", trust, total.rounds, total.setting(), words)

@@ -79,9 +79,14 @@ def _header(text: Text, wanted: Sequence[str], least: int, header: bool | None) 
     if UNDECODED in "".join(best.cells):
         raise text.refusal(best.line, f"it {undecoded(KEYS)}")
     if lacking := [name for name in wanted if name_key(name) not in map(name_key, best.cells)]:
-        cure = f" Check {KEYS}.delimiter=. Without a header, set {KEYS}.header=false and "
-        raise no_column(text.path, lacking[0], best.cells, f"{cure}number the columns from 0.")
-    raise text.refusal(best.line, f"it has too few columns. Check {KEYS}.delimiter=.")
+        cure = " Add that column, or correct its name."
+        if len(lacking) == len(wanted):  # so this row may be no header at all
+            cure = (
+                " If those are not the columns' names, add a header. To train, you may instead set"
+                f" {KEYS}.delimiter, or set {KEYS}.header=false and number the columns from 0."
+            )
+        raise no_column(text.path, lacking[0], best.cells, cure)
+    raise text.refusal(best.line, f"it has too few columns. Check {KEYS}.delimiter.")
 
 
 def _refuse_row_of_data(text: Text, row: Row, wanted: Sequence[str]) -> None:

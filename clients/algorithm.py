@@ -32,7 +32,7 @@ class User:
     the server's step has left for all users.
     """
 
-    weights: ndarray  # (dim,) float32: the round's trainable parameters, in the model's order
+    weights: ndarray  # (dim,) float32, read-only: the trainable parameters, in the model's order
     round: int  # from 1
     lr: float  # of local steps
     examples: int
@@ -86,7 +86,10 @@ class OwnUpdate:
         def gradient(weights: ndarray, batch: Any = None) -> ndarray:
             return made_up.standard_normal(dim, np.float32)
 
-        cure = "It takes one argument, the user, whose state and shared are empty at first."
+        cure = (
+            "It takes one argument, the user, whose state and shared are empty at first. Copy "
+            "user.weights before you change it."
+        )
         with own_code("update fails for a made-up user in round 1", cure):
             return self._run(gradient(np.zeros(0)), 1, 2, gradient, seed, state, {}), state
 
@@ -102,7 +105,7 @@ class OwnUpdate:
     ) -> ndarray:
         rng, local = np.random.default_rng(seed), self._local
         user = User(
-            weights.copy(), number, local.lr, examples, gradient,
+            read_only(weights.copy()), number, local.lr, examples, gradient,
             lambda: local.batches(np.arange(examples), rng), rng, state,
             MappingProxyType({name: read_only(value) for name, value in shared.items()}),
         )  # fmt: skip

@@ -226,8 +226,8 @@ def _trusted(parties: Sequence[str | None]) -> str:
     named = " and ".join(dict.fromkeys(filter(None, parties)))
     first = f"{named[0].upper()}{named[1:]}." if named else "Neither the server nor other users."
     return (
-        f"{first} A node is always trusted with its own users' data, and whoever runs a "
-        "simulation with all of it."
+        f"{first} A node is always trusted with its own users' data. In a simulation, one "
+        "process holds everyone's."
     )
 
 

@@ -27,8 +27,7 @@ DEFAULT_SEED = (
 )
 _BLANK = (
     "%s updates were zero or not finite, and taught the model nothing. Look for unusable rows, "
-    "a loss that is NaN or flat, and users without examples. In an update of your own, look for a "
-    "change to user.weights in place, as by -=, before you subtract from it."
+    "a loss that is NaN or flat, and users without examples."
 )
 _COUNTED = ("reports", "dropped", "bytes_up", "bytes_down")
 

@@ -59,7 +59,7 @@ class Blt:
 
     def correlate(self, fresh: ndarray, buffers: ndarray) -> ndarray:
         """The next row of C⁻¹Z, from that of Z. It updates `buffers`, one row for each θ."""
-        noise = fresh - np.array(self.omega) @ buffers
+        noise = fresh - np.einsum("i,ij->j", self.omega, buffers)
         buffers *= np.array(self.theta)[:, None]
         buffers += noise
         return noise

@@ -138,6 +138,7 @@ def late_state(user):
     [
         ({"update": leaky()}, "two answers"),
         ({"update": lambda: 0}, "takes one argument"),
+        ({"update": lambda user: user.weights.__isub__(1)}, "Copy user.weights"),
         ({"update": late_state}, "planned without state"),
         ({"update": lambda user: np.ones((2, 2))}, "flat vector"),
         ({"update": "nowhere.update"}, "cannot be imported"),

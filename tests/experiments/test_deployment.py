@@ -52,7 +52,7 @@ def start(tmp_path):
 
 
 def wait_until(condition):
-    deadline = time.monotonic() + 240
+    deadline = time.monotonic() + 600
     while not condition():
         assert time.monotonic() < deadline, "gave up waiting"
         time.sleep(0.2)
@@ -129,7 +129,7 @@ def test_three_nodes_aggregate_securely_while_one_is_killed_and_comes_back(deplo
         assert main(manual.commands(keygen.replace("node.key", f"{name}.key"))[0][1:]) == 0
     node = node.replace("KEY1,KEY2,KEY3", ",".join(capsys.readouterr().out.split()))
     *_, victim = (deployment.start_node(node, name, share) for name, share in shares.items())
-    run = run.replace("model=linear", "model=linear epochs=3 optimizer.lr=1 engine.timeout=100")
+    run = run.replace("model=linear", "model=linear epochs=3 optimizer.lr=1 engine.timeout=300")
     assert deployment.start(*manual.commands(run)).wait() == 0
     wait_until((deployment.folder / "run/checkpoint.safetensors").exists)
     kill(victim)

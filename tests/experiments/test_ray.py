@@ -40,6 +40,8 @@ def make(fate):
 @pytest.fixture(scope="module")
 def cluster():
     pipes = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE, "text": True}
+    # Ray's workers would give way to the other tests' processes, and take minutes to start.
+    pipes["env"] = os.environ | {"RAY_worker_niceness": "0"}
     with subprocess.Popen([sys.executable, "-c", _HEAD], **pipes) as head:
         address = head.stdout.readline().strip()
         assert address.startswith("127.0.0.1:")

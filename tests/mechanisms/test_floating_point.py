@@ -85,7 +85,7 @@ def test_noise_along_a_row_leaves_an_orthogonal_direction_of_either_sign(vector,
 
 @pytest.mark.parametrize("epsilon", [17, 40, 500])
 def test_the_manuals_example_can_send_either_sign_at_any_epsilon(epsilon):
-    page = (Path(__file__).parents[2] / "docs" / "mechanisms.md").read_text(encoding="utf-8")
+    page = (Path(__file__).parents[2] / "docs" / "extending.md").read_text(encoding="utf-8")
     names = {"__name__": __name__}
     exec(re.search(r"onesign.py -->\n```python\n(.*?)```", page, re.DOTALL)[1], names)
     mechanism = names["OneSign"](dim=1, epsilon=epsilon)

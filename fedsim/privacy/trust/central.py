@@ -9,7 +9,7 @@ import numpy as np
 from numpy import ndarray
 
 from fedsim.errors import InputError
-from fedsim.kernels.rows import noise_on_grid
+from fedsim.kernels.rows import noise_on_grid, norms
 from fedsim.mechanisms.arguments import read_only
 from fedsim.mechanisms.base import Mechanism
 from fedsim.mechanisms.controls import ClipOnly
@@ -181,8 +181,8 @@ class Central(PrivateSum):
 
     def screen(self, reply: Reply) -> Reply:
         """A node's sum is no longer than its users' vectors could make it."""
-        with np.errstate(all="ignore"):
-            fits = np.linalg.norm(reply.rows.view(np.float64)) <= reply.users * LONGEST
+        # Not by BLAS, whose threads would go on spinning while the next round trains.
+        fits = (norms(read_only(reply.rows.view(np.float64))) <= reply.users * LONGEST).all()
         return reply if fits and len(reply.rows) else Reply(reply.rows[:0], reply.votes[:0], 0)
 
     def _added(self, batches: Iterator[ndarray], correlated: bool) -> ndarray:
